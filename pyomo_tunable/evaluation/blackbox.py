@@ -1,0 +1,225 @@
+"""A block's true functions. Every call is checked, copied, cached, counted and recorded here."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from concurrent.futures import as_completed
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from pyomo_tunable.errors import EvaluationError
+from pyomo_tunable.evaluation.differences import Differences
+from pyomo_tunable.evaluation.ledger import Ledger
+from pyomo_tunable.evaluation.memory import Memory
+from pyomo_tunable.evaluation.shapes import as_array, as_hessian
+from pyomo_tunable.problem import Block
+from pyomo_tunable.record import Record
+from pyomo_tunable.result import Status, Stop
+from pyomo_tunable.surrogate import Array
+
+NO_KEY = np.empty(0)
+COUNTERS = {"value": "simulations", "jacobian": "jacobians", "hessian": "hessians"}
+# Noise counts as such when it exceeds this share of the value: well above round-off.
+NOISE_THRESHOLD = 1e-13
+LARGEST_DIFFERENCE_STEP = 1e-2
+
+
+class BlackBox:
+    """A block during one solve. A failed evaluation raises ``EvaluationError``."""
+
+    def __init__(
+        self, block: Block, differences: Differences, ledger: Ledger, memory: Memory
+    ) -> None:
+        self.block = block
+        self.differences = differences
+        self.ledger = ledger
+        self.memory = memory
+        self.shape = (len(block.output_names), len(block.inputs))
+        self.has_hessian = block.hessian is not None
+        self.noise: Array | None = None
+
+    def call(self, label: str, account: str, action: Callable[[], Any], shared: bool = True) -> Any:
+        """Runs users' code on every rank. With ``shared``, all get rank 0's answer."""
+
+        def guarded() -> Any:
+            try:
+                return action()
+            except (EvaluationError, *self.block.failures) as error:
+                message = str(error)
+                if not message.startswith("Block '"):
+                    message = f"{self.source(label)} failed: {message or type(error).__name__}"
+                raise EvaluationError(message) from error
+
+        with self.ledger.timed(account):
+            answer = self.ledger.together(guarded)
+        return self.ledger.from_root(answer) if shared else answer
+
+    def source(self, label: str) -> str:
+        """How messages name one of the block's callbacks."""
+        return f"Block '{self.block.name}': {label}"
+
+    def value(self, x: Array) -> Array:
+        """The outputs at ``x``."""
+        return self._result("value", x)
+
+    def jacobian(self, x: Array) -> Array:
+        """The Jacobian at ``x``, the block's own or by differences."""
+        if self.block.jacobian is not None:
+            return self._result("jacobian", x)
+        x = self._inputs(x)
+        return self.differences.jacobian(self._values, x, self.value(x))
+
+    def hessian(self, x: Array, weights: Array) -> Any:
+        """The weighted sum of the outputs' Hessians at ``x``: a matrix or an operator."""
+        if self.block.hessian is None:
+            raise TypeError(f"Block '{self.block.name}' has no hessian.")
+        return self._result("hessian", x, np.array(weights, dtype=float))
+
+    def knows(self, kind: str, x: Array) -> bool:
+        """Whether the value or Jacobian at ``x`` is at hand."""
+        record = self.memory.known(kind, x, NO_KEY)
+        return record is not None and record.failure is None
+
+    def catch_up(self, x: Array) -> None:
+        """Takes the stored value and Jacobian at ``x``, as a restored build once asked for them."""
+        for kind in ("value", "jacobian"):
+            if self.memory.is_stored(kind, x, NO_KEY):
+                self._record(kind, x, NO_KEY)
+
+    def guarded_operator(self, hessian: Any, label: str, account: str) -> Any:
+        """Sends the products of a Hessian that is an operator through ``call``."""
+        if not isinstance(hessian, LinearOperator):
+            return hessian
+        source, size = self.source(label), self.shape[1]
+
+        def product(vector: Array) -> Array:
+            return self.call(
+                label, account, lambda: as_array(hessian @ vector.flatten(), (size,), source)
+            )
+
+        return LinearOperator((size, size), matvec=product, dtype=float)
+
+    def use_central_differences(self) -> bool:
+        """Moves from forward to central differences. False if there is nothing to change."""
+        if self.block.jacobian is not None or self.differences.central:
+            return False
+        step = self.differences.step ** (2 / 3)
+        self.differences = dataclasses.replace(self.differences, central=True, step=step)
+        return True
+
+    def measure_noise(self, x: Array) -> bool:
+        """Measures the noise at ``x`` and fits the differences to it. True if it is news."""
+        value, before = self.value(x), self.noise
+        noise = self.differences.noise(self._values, x, value)
+        self.noise = noise if before is None else np.maximum(noise, before)
+        relative = noise / np.maximum(1.0, np.abs(value))
+        significant = (relative > NOISE_THRESHOLD) & (before is None or noise > 10 * before)
+        if not significant.any():
+            return False
+        step = min(relative.max() ** (1 / 3), LARGEST_DIFFERENCE_STEP)
+        self.differences = dataclasses.replace(
+            self.differences, central=True, step=max(step, self.differences.step)
+        )
+        return True
+
+    def _inputs(self, x: Array) -> Array:
+        x = np.array(x, dtype=float)
+        if x.shape != self.shape[1:]:
+            raise ValueError(f"Block '{self.block.name}' has {self.shape[1]} inputs: {x.shape}.")
+        if not ((self.differences.lower <= x) & (x <= self.differences.upper)).all():
+            raise EvaluationError(f"Block '{self.block.name}': the point is out of bounds.")
+        return x
+
+    def _values(self, points: Sequence[Array]) -> list[Array | None]:
+        run_side_by_side([(self, x) for x in points], "value")
+        records = [self._record("value", x, NO_KEY) for x in points]
+        return [record.arrays.get("result") for record in records]
+
+    def _result(self, kind: str, x: Array, key: Array = NO_KEY) -> Any:
+        record = self._record(kind, self._inputs(x), key)
+        if record.failure is not None:
+            raise EvaluationError(record.failure)
+        result = record.arrays["result"]
+        return result if isinstance(result, LinearOperator) else result.copy()
+
+    def _record(self, kind: str, x: Array, key: Array) -> Record:
+        if (record := self.memory.known(kind, x, key)) is not None:
+            return record
+        if self.memory.is_stored(kind, x, key):
+            self.ledger.costs.restored += kind == "value"
+            return self._keep(self.memory.restore(kind, x, key))
+        self.ledger.check_time()
+        if kind == "value" and self.ledger.simulations_left() < 1:
+            raise Stop(Status.EVALUATION_LIMIT)
+        arguments = (x.copy(), key.copy()) if kind == "hessian" else (x.copy(),)
+        return self._receive(kind, x, key, lambda: getattr(self.block, kind)(*arguments))
+
+    def _receive(self, kind: str, x: Array, key: Array, produce: Callable[[], Any]) -> Record:
+        def checked() -> Any:
+            if kind == "hessian":
+                return as_hessian(produce(), x.size, self.source(kind))
+            shape = self.shape[:1] if kind == "value" else self.shape
+            return as_array(produce(), shape, self.source(kind))
+
+        try:
+            result = self.call(kind, "simulation_seconds", checked, shared=False)
+        except EvaluationError as error:
+            record = Record(self.block.name, kind, x, key, {}, str(error))
+        else:
+            if isinstance(result, LinearOperator):
+                result = self.guarded_operator(result, kind, "simulation_seconds")
+                return self._keep(Record(self.block.name, kind, x, key, {"result": result}))
+            result = self.ledger.from_root(result)
+            record = Record(self.block.name, kind, x, key, {"result": result})
+        self._keep(record)
+        if self.ledger.settings.checkpoint is not None:
+            dense = {k: v.toarray() if sparse.issparse(v) else v for k, v in record.arrays.items()}
+            self.memory.write(dataclasses.replace(record, arrays=dense))
+        return record
+
+    def _keep(self, record: Record) -> Record:
+        costs, counter = self.ledger.costs, COUNTERS[record.kind]
+        setattr(costs, counter, getattr(costs, counter) + 1)
+        costs.failures += record.failure is not None
+        self.memory.keep(record)
+        return record
+
+
+def run_side_by_side(calls: Sequence[tuple[BlackBox, Array]], kind: str) -> None:
+    """Has the executor, if there is one, compute these values or Jacobians ahead of their use."""
+    if not calls or (executor := (ledger := calls[0][0].ledger).settings.executor) is None:
+        return
+    missing = [
+        (box, x)
+        for box, x in calls
+        if getattr(box.block, kind) is not None
+        and box.memory.known(kind, x, NO_KEY) is None
+        and not box.memory.is_stored(kind, x, NO_KEY)
+    ]
+    if kind == "value":
+        missing = missing[: int(min(len(missing), ledger.simulations_left()))]
+    if len(missing) < 2:
+        return
+    ledger.check_time()
+    futures = {executor.submit(getattr(box.block, kind), x.copy()): (box, x) for box, x in missing}
+    first_error: BaseException | None = None
+    try:
+        with ledger.timed("simulation_seconds"):
+            for future in as_completed(futures):
+                box, x = futures[future]
+                try:
+                    if not future.cancelled():
+                        box._receive(kind, x, NO_KEY, future.result)
+                    ledger.check_time()
+                except (Exception, Stop) as error:
+                    # Start nothing more, but keep what is already running.
+                    first_error = first_error or error
+                    for waiting in futures:
+                        waiting.cancel()
+    finally:
+        for waiting in futures:
+            waiting.cancel()
+    if first_error is not None:
+        raise first_error

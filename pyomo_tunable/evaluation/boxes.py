@@ -1,0 +1,41 @@
+"""Sets up a problem's black boxes for one solve."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import numpy as np
+
+from pyomo_tunable.checkpoint import Checkpoint
+from pyomo_tunable.evaluation.blackbox import BlackBox
+from pyomo_tunable.evaluation.differences import Differences
+from pyomo_tunable.evaluation.ledger import Ledger
+from pyomo_tunable.evaluation.memory import Memory
+from pyomo_tunable.problem import Problem
+from pyomo_tunable.settings import Settings
+
+
+@contextmanager
+def open_boxes(problem: Problem, settings: Settings) -> Iterator[tuple[list[BlackBox], Ledger]]:
+    """The problem's boxes and their common ledger. The checkpoint is held until the exit."""
+    ledger = Ledger(settings, problem.comm)
+    if ledger.comm is not None and settings.executor is not None:
+        raise ValueError("Option 'executor' cannot be combined with a block that has a comm.")
+    with ExitStack() as stack:
+
+        def open_checkpoint() -> Checkpoint | None:
+            if settings.checkpoint is None or not ledger.is_root:
+                return None
+            return stack.enter_context(Checkpoint(settings.checkpoint, problem))
+
+        checkpoint = ledger.together(open_checkpoint)
+        stored = ledger.from_root(
+            ledger.together(lambda: [] if checkpoint is None else checkpoint.records())
+        )
+        boxes, sizes = [], problem.typical_sizes()
+        for block in problem.blocks:
+            lower, upper = problem.lower[block.inputs], problem.upper[block.inputs]
+            step = max(settings.difference_step, np.finfo(float).eps)
+            differences = Differences(lower, upper, np.minimum(1.0, sizes[block.inputs]), step)
+            memory = Memory(ledger, (r for r in stored if r.block == block.name), checkpoint)
+            boxes.append(BlackBox(block, differences, ledger, memory))
+        yield boxes, ledger

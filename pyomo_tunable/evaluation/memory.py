@@ -1,0 +1,79 @@
+"""The expensive results known to a solve: its own, and those of its checkpoint."""
+
+import hashlib
+from collections.abc import Iterable
+from typing import Protocol
+
+import numpy as np
+
+from pyomo_tunable.errors import CheckpointError
+from pyomo_tunable.evaluation.ledger import Ledger
+from pyomo_tunable.record import Record
+from pyomo_tunable.result import Status, Stop
+from pyomo_tunable.surrogate import Array
+
+# Values are kept for the whole solve. Derivatives can be large, so only the latest are.
+KEPT_DERIVATIVES = {"jacobian": 32, "hessian": 2}
+# A stored point replaces a new one that is closer to it than this share of the step.
+REPLAY_SLACK = 1e-3
+
+
+class Journal(Protocol):
+    """Where results go to outlive the process."""
+
+    def append(self, record: Record) -> None:
+        """Returns once ``record`` is on disk."""
+
+
+def _address(x: Array, key: Array) -> bytes:
+    return hashlib.blake2b((np.concatenate([x, key]) + 0.0).tobytes(), digest_size=16).digest()
+
+
+class Memory:
+    """One block's results, by kind and arguments."""
+
+    def __init__(self, ledger: Ledger, stored: Iterable[Record], journal: Journal | None) -> None:
+        self._ledger = ledger
+        self._journal = journal
+        self._known: dict[str, dict[bytes, Record]] = {"value": {}, "jacobian": {}, "hessian": {}}
+        self._stored = {(record.kind, _address(record.x, record.key)): record for record in stored}
+
+    def known(self, kind: str, x: Array, key: Array) -> Record | None:
+        """A result that this solve has already seen."""
+        return self._known[kind].get(_address(x, key))
+
+    def is_stored(self, kind: str, x: Array, key: Array) -> bool:
+        """Whether the checkpoint holds this result and the solve has yet to use it."""
+        return (kind, _address(x, key)) in self._stored
+
+    def restore(self, kind: str, x: Array, key: Array) -> Record:
+        """Takes a result from the checkpoint."""
+        return self._stored.pop((kind, _address(x, key)))
+
+    def keep(self, record: Record) -> None:
+        """Makes a result known to this solve."""
+        known = self._known[record.kind]
+        known[_address(record.x, record.key)] = record
+        if len(known) > KEPT_DERIVATIVES.get(record.kind, np.inf):
+            del known[next(iter(known))]
+
+    def write(self, record: Record) -> None:
+        """Puts a result in the checkpoint, if there is one."""
+        if self._ledger.settings.checkpoint is None:
+            return
+        try:
+            self._ledger.together(lambda: self._journal and self._journal.append(record))
+        except CheckpointError as error:
+            raise Stop(Status.CHECKPOINT_FAILED, str(error)) from error
+
+    def nearest_stored(self, origin: Array, x: Array) -> Array:
+        """The stored point that the step from ``origin`` to ``x`` means, or else ``x``.
+
+        A resumed solve retraces its steps, but not to the last bit if it runs on another processor
+        or with a restored surrogate. This puts it back on the points that it has paid for.
+        """
+        if not self._stored:
+            return x
+        nearest = min((r.x for r in self._stored.values()), key=lambda y: np.abs(y - x).max())
+        close = np.abs(nearest - x).max() <= REPLAY_SLACK * np.abs(x - origin).max()
+        return nearest if close else x

@@ -1,0 +1,124 @@
+"""Builds a block's surrogates and checks what they return."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pyomo_tunable.errors import EvaluationError
+from pyomo_tunable.evaluation.blackbox import BlackBox
+from pyomo_tunable.evaluation.shapes import as_array, as_bound, as_hessian
+from pyomo_tunable.record import Record
+from pyomo_tunable.surrogate import Array, Request
+
+REQUIRED_METHODS = ("value", "jacobian", "error")
+
+
+class CheckedSurrogate:
+    """A user's surrogate behind the same checks as the true functions."""
+
+    def __init__(self, box: BlackBox, built: Any) -> None:
+        missing = [name for name in REQUIRED_METHODS if not callable(getattr(built, name, None))]
+        if missing:
+            raise TypeError(
+                f"{box.source('surrogate')} returned {built!r:.60}, which has no "
+                f"{' or '.join(missing)}. Return a Surrogate, or an object with its methods."
+            )
+        self.box = box
+        self.built = built
+        self.has_hessian = getattr(built, "hessian", None) is not None
+        self._latest: dict[str, tuple[bytes, Array]] = {}
+
+    def value(self, x: Array) -> Array:
+        """The outputs at ``x``."""
+        return self._ask("value", x, as_array, self.box.shape[:1])
+
+    def jacobian(self, x: Array) -> Array:
+        """The Jacobian at ``x``."""
+        return self._ask("jacobian", x, as_array, self.box.shape)
+
+    def hessian(self, x: Array, weights: Array) -> Any:
+        """The weighted sum of the outputs' Hessians at ``x``."""
+        label, account = "the surrogate's hessian", "surrogate_seconds"
+
+        def checked() -> Any:
+            returned = self.built.hessian(x.copy(), weights.copy())
+            return as_hessian(returned, x.size, self.box.source(label))
+
+        hessian = self.box.call(label, account, checked, shared=False)
+        hessian = self.box.guarded_operator(hessian, label, account)
+        return hessian if hasattr(hessian, "matvec") else self.box.ledger.from_root(hessian)
+
+    def error(self, x: Array) -> Array:
+        """The bound on each output's error at ``x``; infinite where it cannot be had."""
+        return self._bound("error", x)
+
+    def jacobian_error(self, x: Array) -> Array:
+        """The bound on the error in each row of the Jacobian at ``x``."""
+        if getattr(self.built, "jacobian_error", None) is None:
+            return np.zeros(self.box.shape[0])
+        return self._bound("jacobian_error", x)
+
+    def _bound(self, method: str, x: Array) -> Array:
+        try:
+            return self._ask(method, x, as_bound, self.box.shape[0])
+        except EvaluationError:
+            return np.full(self.box.shape[0], np.inf)
+
+    def _ask(self, method: str, x: Array, check: Callable[..., Array], shape: Any) -> Array:
+        if self._latest.get(method, (None,))[0] != x.tobytes():
+            label = f"the surrogate's {method}"
+            self.box.ledger.check_time()
+            self.box.ledger.costs.surrogate_calls += method == "value"
+            answer = self.box.call(
+                label,
+                "surrogate_seconds",
+                lambda: check(getattr(self.built, method)(x.copy()), shape, self.box.source(label)),
+            )
+            self._latest[method] = (x.tobytes(), answer)
+        return self._latest[method][1].copy()
+
+
+def build_surrogate(
+    box: BlackBox,
+    x: Array,
+    tolerance: Array,
+    jacobian_tolerance: Array,
+    previous: CheckedSurrogate | None = None,
+    refinements: int = 0,
+    trial: Array | None = None,
+    weights: Array | None = None,
+) -> CheckedSurrogate:
+    """Calls the block's builder, or restores what it built in an earlier run."""
+    builder: Any = box.block.surrogate
+    request = Request(
+        x=x.copy(),
+        tolerance=tolerance.copy(),
+        jacobian_tolerance=jacobian_tolerance.copy(),
+        refinements=refinements,
+        trial=None if trial is None else trial.copy(),
+        previous=None if previous is None else previous.built,
+        exact=None if box.block.value is None else box,
+        lower=box.differences.lower.copy(),
+        upper=box.differences.upper.copy(),
+        weights=None if weights is None else weights.copy(),
+    )
+    key = np.array([float(refinements)])
+    has_state = hasattr(builder, "save") and hasattr(builder, "restore")
+    if has_state and box.memory.is_stored("surrogate", x, key):
+        box.ledger.costs.surrogate_builds += 1
+        state = box.memory.restore("surrogate", x, key).arrays
+        box.catch_up(x)
+        built = box.call("restore", "build_seconds", lambda: builder.restore(state, request), False)
+        return CheckedSurrogate(box, built)
+
+    box.ledger.check_time()
+    box.ledger.costs.surrogate_builds += 1
+    built = box.call("surrogate", "build_seconds", lambda: builder(request), shared=False)
+    if isinstance(built, float) and not np.isfinite(built):
+        raise EvaluationError(f"{box.source('surrogate')} returned NaN or inf.")
+    surrogate = CheckedSurrogate(box, built)
+    if has_state and box.ledger.settings.checkpoint is not None:
+        state = box.call("save", "build_seconds", lambda: builder.save(built), shared=False)
+        box.memory.write(Record(box.block.name, "surrogate", x, key, state))
+    return surrogate

@@ -1,0 +1,90 @@
+"""An optimisation problem as arrays and callables.
+
+    minimise    f(x, y)
+    subject to  constraint_lower <= c(x, y) <= constraint_upper,   lower <= x <= upper,
+
+where y holds the outputs of all blocks, each a function of some entries of x. The outputs are
+substituted: they are not variables. Multipliers follow the Lagrangian f - multipliers @ c.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from pyomo_tunable.surrogate import Array, Request
+
+
+@dataclass(frozen=True)
+class Block:
+    """A user's black box, with its callbacks as given.
+
+    ``inputs`` are positions in x, and may repeat. A fixed input is an entry of x with equal bounds.
+    ``identity`` is text that tells a checkpoint which simulator this is. ``failures`` are the
+    exception types that mean the same as ``EvaluationError``.
+    """
+
+    name: str
+    inputs: NDArray[np.intp]
+    input_names: Sequence[str]
+    output_names: Sequence[str]
+    value: Callable[[Array], Any] | None = None
+    jacobian: Callable[[Array], Any] | None = None
+    hessian: Callable[[Array, Array], Any] | None = None
+    surrogate: Callable[[Request], Any] | None = None
+    comm: Any = None
+    identity: str = ""
+    failures: tuple[type[Exception], ...] = ()
+
+
+class Algebra(Protocol):
+    """The cheap part of the problem, as a function of z = (x, y).
+
+    Outside its domain it returns NaN or inf.
+    """
+
+    def values(self, z: Array) -> tuple[float, Array]:
+        """The objective and the constraints."""
+
+    def derivatives(self, z: Array) -> tuple[Array, sparse.csc_array]:
+        """The objective's gradient and the constraints' Jacobian."""
+
+    def hessian(self, z: Array, objective_weight: float, multipliers: Array) -> sparse.csc_array:
+        """Both triangles of the Hessian of ``objective_weight * f - multipliers @ c``."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The problem of the module's docstring. Missing bounds are infinite.
+
+    The scales are the user's: each multiplies its quantity to make it about 1. Where they are
+    ``None``, or NaN for an entry, the solver chooses.
+    """
+
+    start: Array
+    lower: Array
+    upper: Array
+    constraint_lower: Array
+    constraint_upper: Array
+    algebra: Algebra
+    blocks: Sequence[Block] = ()
+    variable_scale: Array | None = None
+    constraint_scale: Array | None = None
+    objective_scale: float | None = None
+
+    @property
+    def comm(self) -> Any:
+        """The communicator over which the blocks are distributed, or ``None``."""
+        return next((block.comm for block in self.blocks if block.comm is not None), None)
+
+    def typical_sizes(self) -> Array:
+        """Each variable's magnitude: the user's, else from its start and bounds."""
+        reach = np.maximum(np.abs(self.lower), np.abs(self.upper))
+        start = np.abs(np.clip(self.start, self.lower, self.upper))
+        sizes = np.minimum(np.maximum(1.0, start), np.where(reach > 0, reach, 1.0))
+        if self.variable_scale is None:
+            return sizes
+        return np.where(np.isnan(self.variable_scale), sizes, 1 / self.variable_scale)

@@ -1,0 +1,29 @@
+"""An expensive result, as the solver hands it to a checkpoint and gets it back."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import NDArray
+
+from pyomo_tunable.surrogate import Array
+
+
+@dataclass(frozen=True)
+class Record:
+    """The outcome of one call.
+
+    Attributes:
+        block: The block's name.
+        kind: ``"value"``, ``"jacobian"``, ``"hessian"`` or ``"surrogate"``.
+        x: The block's inputs.
+        key: What else identifies the call: a Hessian's weights, a build's count of refinements.
+        arrays: The result under ``"result"``, or a surrogate's saved state. Numeric or text arrays.
+        failure: The message of a failed evaluation, which has no arrays.
+    """
+
+    block: str
+    kind: str
+    x: Array
+    key: Array
+    arrays: dict[str, NDArray[Any]]
+    failure: str | None = None
