@@ -8,7 +8,6 @@ python=$1
 cache=$2
 PETSC_VERSION=3.26.0
 PETSC_SHA256=f5230023e6e22ee607802a13c82bc25f3d81e71654ad386a5b9bdff17fed93df
-FIREDRAKE_VERSION=2026.10.0
 builder=$cache/builder
 prefix=$cache/petsc
 unset PETSC_DIR PETSC_ARCH
@@ -98,4 +97,5 @@ step "$steps" petsc "Compiling PETSc (8 minutes)" compile_petsc
 step "$steps" petsc4py "Building petsc4py (3 minutes)" build_petsc4py
 wait "$alongside"
 step "$steps" firedrake "Building Firedrake $FIREDRAKE_VERSION (2 minutes)" build_firedrake
-rm -rf "$cache/source" "$builder"
+# The builder stays: Firedrake's extension modules load libraries from it.
+rm -rf "$cache/source"

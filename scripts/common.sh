@@ -1,5 +1,7 @@
 # Shared by the set-up scripts: messages, resumable steps and system packages.
 
+FIREDRAKE_VERSION=2026.10.0
+
 say() { printf '[setup] %s\n' "$*"; }
 die() { printf '[setup] error: %s\n' "$*" >&2; exit 1; }
 
