@@ -1,0 +1,154 @@
+"""Answers the solver's requests: picks a mesh, takes snapshots and projects."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from firedrake_models.full import FullModel
+from firedrake_models.problem import Array
+from firedrake_models.reduced.level import Level, Projection
+from firedrake_models.reduced.model import Tally
+from firedrake_models.reduced.snapshots import Snapshots, refine_snapshots, take_snapshots
+from pyomo_tunable import EvaluationError, Request
+
+MESH_ERROR = 0.1
+"""A coarse mesh's relative error in an output, per squared width of a cell in a unit domain."""
+
+
+class ReducedSurrogate:
+    """A reduced model of one mesh, as a surrogate for the finest mesh.
+
+    Attributes:
+        level: the mesh's position, the coarsest first.
+        projection: the reduced model.
+        mesh_error: the part of the error that is due to the mesh; zero on the finest.
+    """
+
+    def __init__(
+        self, level: int, projection: Projection, relative_mesh_error: float, hessian: str | None
+    ) -> None:
+        self.level = level
+        self.projection = projection
+        model, snapshots = projection.model, projection.snapshots
+        self.mesh_error = relative_mesh_error * np.abs(snapshots.outputs)
+        self._jacobian_error = relative_mesh_error * np.linalg.norm(snapshots.jacobian, axis=1)
+        self.value, self.jacobian = model.value, model.jacobian
+        hessians = {"exact": model.hessian, "gauss-newton": model.gauss_newton_hessian, None: None}
+        self.hessian = hessians[hessian]
+
+    def error(self, x: Array) -> Array:
+        """An estimate of each output's error."""
+        return self.projection.error(x) + self.mesh_error
+
+    def jacobian_error(self, x: Array) -> Array:
+        """An estimate of the error in each row of the Jacobian, where the model was built."""
+        return self._jacobian_error
+
+
+class ReducedBuilder:
+    """The ``surrogate=`` argument of a block whose true functions are those of ``full``.
+
+    Args:
+        full: the model on the finest mesh.
+        coarse: models of the same problem on coarser meshes, the coarsest first.
+        hessian: ``"exact"``, ``"gauss-newton"`` or None.
+
+    Attributes:
+        size: the largest number of reduced coordinates so far.
+    """
+
+    def __init__(self, full: FullModel, coarse: Sequence[FullModel], hessian: str | None) -> None:
+        self.size = 0
+        self._hessian = hessian
+        self._tally = Tally()
+        self._levels = [Level(model, self._tally) for model in (*coarse, full)]
+        self._latest: ReducedSurrogate | None = None
+        for level in self._levels:
+            level.full.predictor = partial(self._predict, level)
+
+    @property
+    def solves(self) -> int:
+        """The reduced solves so far."""
+        return self._tally.solves
+
+    def compile(self) -> None:
+        """Compile the forms of the sampling, and the interpolation between the meshes."""
+        for index, level in enumerate(self._levels):
+            level.compile()
+            if index:
+                source = self._levels[index - 1]
+                level.interpolate(source, source.full.problem.initial_state)
+
+    def __call__(self, request: Request) -> ReducedSurrogate:
+        """A model on the coarsest mesh that is good enough, never coarser than the last one."""
+        finest = len(self._levels) - 1
+        for index in range(self._first_useful_level(request), finest):
+            # A coarse mesh may have no solution where a finer one has.
+            with suppress(EvaluationError):
+                return self._surrogate(index, self._snapshots(index, request))
+        if request.exact is not None:
+            request.exact.value(request.x)
+        return self._surrogate(finest, self._snapshots(finest, request))
+
+    def save(self, surrogate: ReducedSurrogate) -> dict[str, Any]:
+        """The snapshots of a surrogate, for a checkpoint."""
+        projection = surrogate.projection
+        return projection.snapshots.save(projection.full.comm) | {
+            "level": np.array(surrogate.level)
+        }
+
+    def restore(self, state: Mapping[str, Any], request: Request) -> ReducedSurrogate:
+        """The surrogate that ``save`` was given, made without a full solve."""
+        index = int(state["level"])
+        full = self._levels[index].full
+        snapshots = Snapshots.load(full, {k: v for k, v in state.items() if k != "level"})
+        full.remember(snapshots.x, snapshots.state)
+        full.factorise(snapshots.state, snapshots.x)
+        return self._surrogate(index, snapshots)
+
+    def _first_useful_level(self, request: Request) -> int:
+        previous = request.previous
+        if previous is None:
+            return 0
+        is_too_coarse = np.any(previous.mesh_error > request.tolerance)
+        if request.trial is not None and previous.mesh_error.any():
+            weights = (
+                np.ones(len(request.tolerance)) if request.weights is None else request.weights
+            )
+            with suppress(EvaluationError):
+                excess = previous.projection.error(request.trial) - previous.mesh_error
+                is_too_coarse |= np.abs(weights) @ excess <= 0
+        return previous.level + int(is_too_coarse)
+
+    def _snapshots(self, index: int, request: Request) -> Snapshots:
+        full, previous = self._levels[index].full, request.previous
+        if previous is None or previous.level != index:
+            return take_snapshots(full, request.x, request.weights, None)
+        snapshots = previous.projection.snapshots
+        if request.trial is None or not np.array_equal(request.x, snapshots.x):
+            return take_snapshots(full, request.x, request.weights, snapshots)
+        state = snapshots.state
+        with suppress(EvaluationError):
+            state = previous.projection.state(request.trial)
+        return refine_snapshots(full, snapshots, request.trial, state)
+
+    def _surrogate(self, index: int, snapshots: Snapshots) -> ReducedSurrogate:
+        level = self._levels[index]
+        projection = level.project(snapshots)
+        mesh_error = MESH_ERROR * (level.squared_width - self._levels[-1].squared_width)
+        self.size = max(self.size, projection.model.size)
+        self._latest = ReducedSurrogate(index, projection, mesh_error, self._hessian)
+        return self._latest
+
+    def _predict(self, level: Level, x: Array) -> Array | None:
+        """The latest surrogate's state on a level's mesh, if the solver has been to ``x`` on it."""
+        latest = self._latest
+        if latest is None or not latest.projection.model.has_solved(x):
+            return None
+        state, source = latest.projection.state(x), self._levels[latest.level]
+        return state if source is level else level.interpolate(source, state)

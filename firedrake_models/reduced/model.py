@@ -1,0 +1,203 @@
+"""The online model: small dense arrays and a bounded set of points, with no trace of the mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack, lu_solve
+
+from firedrake_models.problem import Array
+from firedrake_models.reduced.sampled import SampledTerm
+from pyomo_tunable import EvaluationError
+
+TOLERANCE = 1e-12
+"""Size of the last Newton correction, relative to the full state."""
+
+ROUND_OFF_TOLERANCE = 1e-9
+"""A relative correction below this that fresh factors cannot reduce is rounding error."""
+
+GOOD_CONTRACTION = 0.1
+"""Newton's method keeps its factors while each correction is this much smaller than the last."""
+
+MAX_NEWTON_STEPS = 40
+SMALLEST_DAMPING = 2.0**-5
+REMEMBERED_SOLUTIONS = 32
+
+
+@dataclass
+class Tally:
+    """The number of reduced solves, shared by all models of a builder."""
+
+    solves: int = 0
+
+
+@dataclass
+class _Solution:
+    """Controls, the reduced coordinates that solve the model there, and derivatives if known."""
+
+    x: Array
+    variables: Array
+    outputs: Array
+    slopes: Array | None = None
+    factors: Any = None
+    tangents: Array | None = None
+
+
+class ReducedModel:
+    """A Galerkin model about a full solution ``(state, centre)``.
+
+    Its variables are the coordinates ``q`` of ``state + basis @ q``, followed by ``x - centre``.
+    Its rows are the projected residual, followed by the outputs. They are the sampled terms plus
+    the affine function that makes their values and slopes at the centre exact, so the error of
+    the sampling is of second order however few the points are.
+
+    Args:
+        centre: the controls of the full solution.
+        outputs, jacobian: the full model's outputs there, and their total derivatives.
+        slopes: the exact derivatives of the rows with respect to the variables there.
+        terms: the nonlinear terms.
+        state_size: the length of the full state, which scales the tolerance.
+        tally: where solves are counted.
+    """
+
+    def __init__(
+        self,
+        centre: Array,
+        outputs: Array,
+        jacobian: Array,
+        slopes: Array,
+        terms: Sequence[SampledTerm],
+        state_size: float,
+        tally: Tally,
+    ) -> None:
+        self.size = len(slopes) - len(outputs)
+        self._centre = centre
+        self._terms = terms
+        self._state_size = state_size
+        self._tally = tally
+        origin = np.zeros(slopes.shape[1])
+        self._constant, self._linear = np.zeros(len(slopes)), np.zeros_like(slopes)
+        self._constant = np.concatenate([np.zeros(self.size), outputs]) - self._rows(origin)
+        self._linear = slopes - self._slopes(origin)
+        self._solutions = {centre.tobytes(): _Solution(centre, origin, outputs, slopes.copy())}
+
+        # With the adjoints in the basis, this only repairs what was lost to its truncation.
+        defect = jacobian - self.jacobian(centre)
+        self._linear[self.size :, self.size :] += defect
+        self._latest = self._solutions[centre.tobytes()]
+        self._linearised(centre)[0][self.size :, self.size :] += defect
+
+    def value(self, x: Array) -> Array:
+        """The outputs, of shape (p,)."""
+        return self._solve(x).outputs
+
+    def jacobian(self, x: Array) -> Array:
+        """The outputs' derivatives, of shape (p, n)."""
+        slopes, _, tangents = self._linearised(x)
+        return slopes[self.size :] @ tangents
+
+    def hessian(self, x: Array, weights: Array) -> Array:
+        """The exact Hessian of ``weights @ value(x)``."""
+        slopes, factors, _ = self._linearised(x)
+        gradient = weights @ slopes[self.size :, : self.size]
+        return self._curvature(x, -lu_solve(factors, gradient, trans=1), weights)
+
+    def gauss_newton_hessian(self, x: Array, weights: Array) -> Array:
+        """The Hessian without the PDE's curvature and without outputs of negative weight."""
+        return self._curvature(x, np.zeros(self.size), np.maximum(weights, 0.0))
+
+    def coordinates(self, x: Array) -> Array:
+        """The state's offset from the centre's, in the basis."""
+        return self._solve(x).variables[: self.size]
+
+    def has_solved(self, x: Array) -> bool:
+        """Whether the solution for ``x`` is at hand."""
+        return x.tobytes() in self._solutions
+
+    def _rows(self, variables: Array) -> Array:
+        rows = self._constant + self._linear @ variables
+        for term in self._terms:
+            term.add_rows(variables, rows)
+        return rows
+
+    def _slopes(self, variables: Array) -> Array:
+        slopes = self._linear.copy()
+        for term in self._terms:
+            term.add_slopes(variables, slopes)
+        return slopes
+
+    def _curvature(self, x: Array, adjoint: Array, weights: Array) -> Array:
+        variables, (_, _, tangents) = self._solve(x).variables, self._linearised(x)
+        curvature = np.zeros((len(variables), len(variables)))
+        for term in self._terms:
+            term.add_curvature(variables, np.concatenate([adjoint, weights]), curvature)
+        return tangents.T @ curvature @ tangents
+
+    def _factorise(self, slopes: Array) -> Any:
+        matrix = slopes[: self.size, : self.size]
+        factors, pivots, status = lapack.dgetrf(matrix) if self.size else (matrix, [], 0)
+        if status != 0 or not np.isfinite(slopes).all():
+            raise EvaluationError("The reduced Jacobian is singular or not finite.")
+        return factors, pivots
+
+    def _linearised(self, x: Array) -> tuple[Array, Any, Array]:
+        """The rows' slopes at the solution, their factors, and the variables' derivatives."""
+        solution = self._latest = self._solve(x)
+        if solution.slopes is None:
+            solution.slopes = self._slopes(solution.variables)
+        if solution.tangents is None:
+            solution.factors = self._factorise(solution.slopes)
+            sensitivities = -lu_solve(solution.factors, solution.slopes[: self.size, self.size :])
+            solution.tangents = np.vstack([sensitivities, np.eye(len(x))])
+        return solution.slopes, solution.factors, solution.tangents
+
+    def _solve(self, x: Array) -> _Solution:
+        solution = self._solutions.get(x.tobytes())
+        if solution is None:
+            self._tally.solves += 1
+            start = self._latest
+            variables = start.variables + start.tangents @ (x - start.x)
+            variables[self.size :] = x - self._centre
+            with np.errstate(all="ignore"):
+                variables, rows = self._newton(variables, start.factors)
+            solution = _Solution(x.copy(), variables, rows[self.size :])
+            self._solutions[x.tobytes()] = solution
+            if len(self._solutions) > REMEMBERED_SOLUTIONS:
+                del self._solutions[list(self._solutions)[1]]
+        return solution
+
+    def _newton(self, variables: Array, factors: Any) -> tuple[Array, Array]:
+        """Damped Newton's method. Returns the root and the rows there."""
+
+        def correction(rows: Array) -> Array:
+            step = np.zeros(len(variables))
+            step[: self.size] = -lu_solve(factors, rows[: self.size], check_finite=False)
+            return step
+
+        rows, are_fresh = self._rows(variables), False
+        for _ in range(MAX_NEWTON_STEPS):
+            step, damping = correction(rows), 1.0
+            length = np.linalg.norm(step)
+            scale = self._state_size + np.linalg.norm(variables[: self.size])
+            if length <= TOLERANCE * scale:
+                return variables, rows
+            while True:
+                trial_rows = self._rows(variables + damping * step)
+                contraction = np.linalg.norm(correction(trial_rows)) / length
+                if contraction <= 1 - damping / 4:
+                    variables, rows = variables + damping * step, trial_rows
+                    break
+                if not are_fresh:
+                    break
+                if length <= ROUND_OFF_TOLERANCE * scale:
+                    return variables, rows
+                damping /= 2
+                if damping < SMALLEST_DAMPING:
+                    raise EvaluationError("No damped Newton step improves the reduced solution.")
+            are_fresh = not contraction <= GOOD_CONTRACTION
+            if are_fresh:
+                factors = self._factorise(self._slopes(variables))
+        raise EvaluationError(f"The reduced solve did not converge in {MAX_NEWTON_STEPS} steps.")

@@ -1,0 +1,205 @@
+"""Finds a problem's nonlinear integrals and samples them where they matter."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+
+from firedrake_models.problem import Array, SteadyProblem
+from firedrake_models.reduced.basis import Basis
+from firedrake_models.reduced.integrand import Integrand, terminal_of
+from firedrake_models.reduced.quadrature import Candidates, FeatureMap, PointValues
+from firedrake_models.reduced.sampled import SampledTerm, Table
+
+UNIFORM_SHARE = 0.2
+"""Share of the points that is spread evenly, for curvature that is absent at the centre."""
+
+MIN_CANDIDATES = 1500
+"""A mesh with fewer cells gets a rule with more than one point in each."""
+
+
+@dataclass(frozen=True)
+class Probes:
+    """Typical motions of the state and the controls, and typical test functions, as columns."""
+
+    states: Array
+    controls: Array
+    tests: Array
+
+
+def analyse(problem: SteadyProblem) -> tuple[list[NonlinearTerm], set[tuple[int, int]]]:
+    """The nonlinear integrals, and the pairs (equation, field) of the Jacobian's blocks."""
+    unknowns = [problem.state, *(field.function for field in problem.controls)]
+    terms, couplings = [], set()
+    for output, form in [(None, problem.residual), *enumerate(problem.outputs.values())]:
+        for (integral_type, subdomain), integrals in _by_domain(form).items():
+            integrand = Integrand(sum(integral.integrand() for integral in integrals), unknowns)
+            couplings |= {
+                (_field_of(problem, test), _field_of(problem, feature))
+                for test, feature in integrand.couplings
+                if terminal_of(feature) is problem.state
+            }
+            if integrand.features:
+                degree = _candidate_degree(problem, integral_type, integrals)
+                candidates = Candidates(problem.mesh, integral_type, subdomain, degree)
+                terms.append(NonlinearTerm(problem, integrand, candidates, output))
+    return terms, couplings
+
+
+class NonlinearTerm:
+    """One nonlinear integral of the residual, or of the output with the index ``output``."""
+
+    def __init__(
+        self,
+        problem: SteadyProblem,
+        integrand: Integrand,
+        candidates: Candidates,
+        output: int | None,
+    ) -> None:
+        self._problem = problem
+        self._integrand = integrand
+        self._output = output
+        self._values = PointValues(candidates, integrand.features + integrand.data)
+        as_state = {problem.residual.arguments()[0]: problem.state}
+        self._tests = [ufl.replace(test, as_state) for test in integrand.tests]
+        self._features = defaultdict(list)
+        for feature in dict.fromkeys(integrand.features + self._tests):
+            self._features[terminal_of(feature)].append(feature)
+        self._maps = {
+            function: FeatureMap(candidates, function, features)
+            for function, features in self._features.items()
+        }
+
+    def compile(self) -> None:
+        """Compile the forms."""
+        self._values.read()
+        for feature_map in self._maps.values():
+            feature_map.assemble()
+
+    def sample(self, basis: Basis, probes: Probes, budget: int) -> SampledTerm:
+        """The term about the problem's present state and controls, on ``budget`` points at most."""
+        weights, centre = self._values.read()
+        points, shares = np.flatnonzero(weights), np.ones(np.count_nonzero(weights))
+        if len(points) > budget:
+            importance = self._importance(points, weights[points], centre[points], probes)
+            chosen, shares = systematic_sample(importance, weights[points], budget)
+            points = points[chosen]
+        per_weight, per_share = 1 / weights[points, None, None], 1 / shares[:, None, None]
+
+        size = basis.vectors.shape[1]
+        trials = [
+            Table(features, span, values * per_weight)
+            for features, span, values in self._tabulate(self._integrand.features, basis, points)
+        ]
+        tests = [
+            Table(features, span, values * per_share)
+            for features, span, values in self._tabulate(self._tests, basis, points)
+        ]
+        if self._output is not None:
+            row = size + self._output
+            tests = [Table([0], slice(row, row + 1), per_share / per_weight)]
+        return SampledTerm(self._integrand, centre[points], trials, tests)
+
+    def _tabulate(
+        self, features: list[Any], basis: Basis, points: Array
+    ) -> Iterator[tuple[list[int], slice, Array]]:
+        """For each set of variables: the features that it moves, its span, and weighted values."""
+        problem, size = self._problem, basis.vectors.shape[1]
+        for first, last in sorted({(span.start, span.stop) for span in basis.columns}):
+            span = slice(first, last)
+            moved = [
+                index
+                for index, feature in enumerate(features)
+                if terminal_of(feature) is problem.state
+                and basis.columns[_field_of(problem, feature)] == span
+            ]
+            if moved:
+                wanted = [features[index] for index in moved]
+                yield moved, span, self._weighted(wanted, basis.vectors[:, span], points)
+        for field in problem.controls:
+            moved = [
+                i for i, feature in enumerate(features) if terminal_of(feature) is field.function
+            ]
+            if moved:
+                span = slice(size + field.indices.start, size + field.indices.stop)
+                yield moved, span, self._weighted([features[i] for i in moved], field.basis, points)
+
+    def _weighted(self, features: list[Any], block: Any, points: Array) -> Array:
+        function = terminal_of(features[0])
+        positions = {feature: index for index, feature in enumerate(self._features[function])}
+        return self._maps[function].weighted(block, points, [positions[f] for f in features])
+
+    def _importance(self, points: Array, weights: Array, centre: Array, probes: Probes) -> Array:
+        """The size of each point's part in the term's second derivative along the probes."""
+        motions = {self._problem.state: np.ascontiguousarray(probes.states)} | {
+            field.function: field.basis @ probes.controls[field.indices]
+            for field in self._problem.controls
+        }
+
+        def typical(feature: Any, block: Array) -> Array:
+            return np.linalg.norm(self._weighted([feature], block, points)[:, 0], axis=1)
+
+        sizes = np.column_stack(
+            [typical(f, motions[terminal_of(f)]) / weights for f in self._integrand.features]
+        )
+        tests = np.ascontiguousarray(probes.tests)
+        factors = np.column_stack([typical(test, tests) for test in self._tests] or [weights])
+        curvatures = np.nan_to_num(np.abs(self._integrand.curvatures(centre, factors)), posinf=0.0)
+        return np.einsum("pi,pij,pj->p", sizes, curvatures, sizes)
+
+
+def systematic_sample(importance: Array, weights: Array, count: int) -> tuple[Array, Array]:
+    """Picks ``count`` points at even steps through the running sum of their probabilities.
+
+    Neighbours in the mesh's numbering are neighbours in space, so even steps spread the points far
+    better than random draws. Dividing a weight by its probability keeps the integral unbiased.
+
+    Returns:
+        The chosen points' positions, and the probabilities with which they were chosen.
+    """
+    scores = UNIFORM_SHARE * np.abs(weights) / np.abs(weights).sum()
+    if importance.sum() > 0:
+        scores = scores + (1 - UNIFORM_SHARE) * importance / importance.sum()
+    # The highest scores are certain, and the others share what is left of the count.
+    descending = np.sort(scores)[::-1]
+    scales = (count - np.arange(count)) / np.cumsum(descending[::-1])[::-1][:count]
+    probabilities = np.minimum(1.0, scales[np.argmax(scales * descending[:count] <= 1)] * scores)
+    chosen = np.flatnonzero(np.diff(np.floor(np.cumsum(probabilities) + 0.5), prepend=0.0))
+    return chosen, probabilities[chosen]
+
+
+def _by_domain(form: ufl.Form) -> dict[tuple[str, Any], list[Any]]:
+    integrals = defaultdict(list)
+    for integral in form.integrals():
+        integrals[integral.integral_type(), integral.subdomain_id()].append(integral)
+    return integrals
+
+
+def _field_of(problem: SteadyProblem, feature: Any) -> int:
+    """The part of a mixed space that a feature of the state or the test function belongs to."""
+    if len(problem.space) == 1:
+        return 0
+    while not isinstance(feature, ufl.classes.Indexed):
+        feature = feature.ufl_operands[0]
+    ends = np.cumsum([part.value_size for part in problem.space])
+    return int(np.searchsorted(ends, int(feature.ufl_operands[1][0]), side="right"))
+
+
+def cell_count(problem: SteadyProblem) -> int:
+    """The cells of the mesh on all ranks."""
+    return problem.comm.allreduce(problem.mesh.cell_set.size)
+
+
+def _candidate_degree(problem: SteadyProblem, integral_type: str, integrals: list[Any]) -> int:
+    """The full model's degree, lowered until the cells hold few more than enough points."""
+    degree = max(integral.metadata().get("quadrature_degree", 2) for integral in integrals)
+    if integral_type == "cell":
+        points_per_cell = MIN_CANDIDATES / cell_count(problem)
+        points_per_direction = np.ceil(points_per_cell ** (1 / problem.mesh.topological_dimension))
+        degree = min(degree, max(1, 2 * int(points_per_direction) - 2))
+    return degree
