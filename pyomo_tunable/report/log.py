@@ -1,0 +1,99 @@
+"""The iteration log, laid out like IPOPT's."""
+
+import logging
+from contextlib import nullcontext
+from typing import Self, TextIO
+
+import numpy as np
+
+from pyomo_tunable.problem import Block, Problem
+from pyomo_tunable.report.history import shown_columns
+from pyomo_tunable.report.progress import Progress
+from pyomo_tunable.report.summary import Summary
+from pyomo_tunable.report.text import counted, paragraph, write
+from pyomo_tunable.result import Iteration, Result
+
+ROWS_PER_HEADING = 10
+LISTED_BLOCKS = 10
+
+
+class Log:
+    """Writes the problem's size at once, a row for each iteration, and a summary at the end.
+
+    On a terminal a progress line stays below the rows until ``finish`` or ``close``.
+    """
+
+    def __init__(self, stream: TextIO, problem: Problem, solver_name: str) -> None:
+        self._stream: TextIO | None = stream
+        self._solver_name = solver_name
+        self._rows = 0
+        self._progress: Progress | None = None
+        self._write(f"This is {solver_name}, from pyomo-tunable.\n\n{_describe(problem)}\n")
+        if hasattr(stream, "isatty") and stream.isatty():
+            self._progress = Progress(stream, "evaluating the starting point")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def iteration(self, iteration: Iteration) -> None:
+        """Writes one row, under a fresh heading now and then."""
+        columns = shown_columns(iteration)
+        lines = [" ".join(column.cell(iteration).rjust(column.width) for column in columns)]
+        if self._rows % ROWS_PER_HEADING == 0:
+            lines.insert(0, " ".join(column.title.rjust(column.width) for column in columns))
+        self._rows += 1
+        spent = counted(iteration.costs.simulations, "simulation")
+        status = f"working on iteration {iteration.number + 1}, after {spent}"
+        with self._progress.lifted(status) if self._progress else nullcontext():
+            self._write("\n".join(lines))
+
+    def finish(self, result: Result) -> None:
+        """Writes the final figures, the status with its advice, and where the time went."""
+        self.close()
+        self._write(f"\n{Summary.of(result, self._solver_name)}")
+
+    def close(self) -> None:
+        """Ends the progress line. The stream stays open."""
+        if self._progress is not None:
+            self._progress.close()
+            self._progress = None
+
+    def _write(self, text: str) -> None:
+        if self._stream is None:
+            return
+        try:
+            write(self._stream, text)
+        except OSError as error:
+            # A full disk or a closed pipe is no reason to lose the simulations.
+            self._stream = None
+            logging.getLogger("pyomo_tunable").warning("The log ends here: %s", error)
+
+
+def _describe(problem: Problem) -> str:
+    fixed = problem.lower == problem.upper
+    bounded = (np.isfinite(problem.lower) | np.isfinite(problem.upper)) & ~fixed
+    equal = problem.constraint_lower == problem.constraint_upper
+    lines = [
+        f"Variables: {(~fixed).sum()} ({bounded.sum()} with bounds)"
+        + (f", and {fixed.sum()} fixed" if fixed.any() else ""),
+        f"Constraints: {counted(equal.sum(), 'equality', 'equalities')}, "
+        f"{counted((~equal).sum(), 'inequality', 'inequalities')}",
+        *map(_describe_block, problem.blocks[:LISTED_BLOCKS]),
+    ]
+    if unlisted := len(problem.blocks[LISTED_BLOCKS:]):
+        lines.append(f"and {counted(unlisted, 'more block')}")
+    return "\n".join(map(paragraph, lines))
+
+
+def _describe_block(block: Block) -> str:
+    callbacks = ("value", "jacobian", "hessian", "surrogate")
+    given = [name for name in callbacks if getattr(block, name) is not None]
+    if block.value is not None and block.jacobian is None:
+        given.insert(1, "finite differences")
+    return (
+        f"Block '{block.name}': {counted(len(block.inputs), 'input')}, "
+        f"{counted(len(block.output_names), 'output')}; {', '.join(given)}"
+    )
