@@ -1,11 +1,30 @@
 """An SQP solver for Pyomo models that contain expensive simulations.
 
+Importing the package registers the solvers ``tunable_sqp`` and ``tunable_ipopt`` with Pyomo.
 The names in ``__all__`` are the public interface. Every module below is private.
 """
 
 from pyomo_tunable.errors import CheckpointError, EvaluationError
+from pyomo_tunable.plugin import registry  # noqa: F401
+from pyomo_tunable.plugin.block import TunableBlock
+from pyomo_tunable.plugin.compare import compare
+from pyomo_tunable.plugin.short_forms import TunableConstraint, TunableObjective
+from pyomo_tunable.report import Comparison, History, Summary, plot_convergence
 from pyomo_tunable.surrogate import Request, Surrogate
 
 __version__ = "0.1.0"
 
-__all__ = ["CheckpointError", "EvaluationError", "Request", "Surrogate"]
+__all__ = [
+    "CheckpointError",
+    "Comparison",
+    "EvaluationError",
+    "History",
+    "Request",
+    "Summary",
+    "Surrogate",
+    "TunableBlock",
+    "TunableConstraint",
+    "TunableObjective",
+    "compare",
+    "plot_convergence",
+]
