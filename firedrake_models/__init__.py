@@ -1,0 +1,21 @@
+"""Steady Firedrake problems as tunable blocks of a Pyomo model."""
+
+import os
+from importlib.util import find_spec
+
+# Firedrake runs in parallel through MPI, and threads inside each rank slow it down.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+# PETSc reads the command line too, and would complain of every option that is not its own.
+os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")
+
+if find_spec("firedrake") is None:
+    raise ModuleNotFoundError(
+        "firedrake_models needs Firedrake. Run `make setup` in a checkout of pyomo-tunable, or "
+        "install pyomo-tunable into an environment that has Firedrake "
+        "(https://www.firedrakeproject.org/install.html).",
+        name="firedrake",
+    )
+
+from firedrake_models.problem import Expansion, SteadyProblem
+
+__all__ = ["Expansion", "SteadyProblem"]

@@ -1,0 +1,103 @@
+"""Linear solves with the Jacobian, with as few factorisations as pay."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from firedrake_models.full.assembly import Assembler
+from firedrake_models.full.fixed_point import iterate
+from firedrake_models.full.linear import Factors, multiply, norm
+from firedrake_models.problem import Array
+
+# Costs in units of one back-solve, measured on two-dimensional problems of 20,000 to 150,000
+# unknowns. They are constants, not timings, so that all ranks and all runs decide alike.
+FACTORISATION_COST = 16.0
+EXTRA_COLUMN_COST = 0.2
+
+LINEAR_TOLERANCE = 1e-9
+"""Relative size of the last correction of a solve with the factors of a nearby Jacobian."""
+
+
+@dataclass
+class Counts:
+    """The work that a full model has done."""
+
+    solves: int = 0
+    factorizations: int = 0
+    back_solves: int = 0
+    newton_steps: int = 0
+
+
+class Linearisation:
+    """Holds the one factorisation of a full model and knows where it was made."""
+
+    def __init__(
+        self, assembler: Assembler, counts: Counts, make_factors: Callable[[PETSc.Mat], Factors]
+    ) -> None:
+        self._make_factors = make_factors
+        self._assembler = assembler
+        self._counts = counts
+        self._comm = assembler.problem.comm
+        self._factors: Factors | None = None
+        self._point: tuple[Array, Array] | None = None
+
+    @property
+    def has_factors(self) -> bool:
+        """Whether ``back_solve`` can be called."""
+        return self._point is not None
+
+    def is_factorised_at(self, state: Array, x: Array) -> bool:
+        """Whether the factors are those of the Jacobian at (state, x)."""
+        return self._assembler.is_same_jacobian(self._point, (state, x))
+
+    def factorise(self, state: Array, x: Array) -> None:
+        """Make the factors those of the Jacobian at (state, x)."""
+        if self.is_factorised_at(state, x):
+            return
+        matrix = self._assembler.state_jacobian(state, x)
+        # Both stay unset if the factorisation fails, because MUMPS then has to start afresh.
+        factors, self._factors, self._point = self._factors or self._make_factors(matrix), None, None
+        self._counts.factorizations += 1
+        factors.update()
+        self._factors, self._point = factors, (state.copy(), x.copy())
+
+    def back_solve(self, rhs: Array, transpose: bool = False) -> Array:
+        """Solve with the present factors, wherever they were made."""
+        if self._factors is None:
+            raise RuntimeError("There is no factorisation to solve with.")
+        self._counts.back_solves += 1
+        return self._factors.solve(rhs, transpose)
+
+    def solve(self, state: Array, x: Array, rhs: Array, transpose: bool = False) -> Array:
+        """Solve with the Jacobian at (state, x), by refinement or with new factors."""
+        if self.has_factors and not self.is_factorised_at(state, x):
+            solution = self._refine(state, x, rhs.reshape(len(rhs), -1), transpose)
+            if solution is not None:
+                return solution.reshape(rhs.shape)
+        self.factorise(state, x)
+        return self.back_solve(rhs, transpose)
+
+    def _refine(self, state: Array, x: Array, rhs: Array, transpose: bool) -> Array | None:
+        """The solution by iteration with the present factors; None if new ones are cheaper."""
+        budget = FACTORISATION_COST / (1 + EXTRA_COLUMN_COST * (rhs.shape[1] - 1))
+        if budget < 2:
+            return None
+        matrix = self._assembler.state_jacobian(state, x)
+        first = self.back_solve(rhs, transpose)
+        # Columns of unit size, so that a small one is as accurate as a large one.
+        scale = np.sqrt(self._comm.allreduce(np.einsum("ij,ij->j", first, first)))
+        scale[scale == 0] = 1.0
+        rhs, first = rhs / scale, first / scale
+
+        def correct(solution: Array) -> Array:
+            return self.back_solve(rhs - multiply(matrix, solution, transpose), transpose)
+
+        tolerance = LINEAR_TOLERANCE * norm(self._comm, first)
+        solution, converged = iterate(
+            self._comm, correct, np.zeros_like(first), first, tolerance, budget
+        )
+        return solution * scale if converged else None

@@ -1,0 +1,213 @@
+"""The outputs of a steady problem and their derivatives, as functions of the controls."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from firedrake_models.full.assembly import Assembler
+from firedrake_models.full.linear import Factors, SparseFactors
+from firedrake_models.full.linearisation import Counts, Linearisation
+from firedrake_models.full.newton import Newton
+from firedrake_models.problem import Array, SteadyProblem
+from pyomo_tunable import EvaluationError
+
+REMEMBERED_STATES = 16
+
+
+@dataclass
+class _Derivatives:
+    """What has been computed at the one point where derivatives were last asked for."""
+
+    key: bytes
+    adjoints: Array | None = None
+    sensitivities: Array | None = None
+
+
+class FullModel:
+    """Solves a problem on its own mesh, and differentiates its outputs.
+
+    Every method takes the controls ``x`` and is right for them, whatever was called before.
+    Calls are collective. States and blocks of states hold this rank's rows, while ``x``, outputs
+    and their derivatives are the same on all ranks. Returned arrays must not be changed.
+
+    Args:
+        problem: what to solve.
+        assembler: the problem's assembler, if another model already has one.
+        make_factors: makes the linear solver for the Jacobian's matrix.
+
+    Attributes:
+        predictor: None, or a function of ``x`` that gives a first guess of the state or None.
+        counts: the solves, factorisations, back-solves and Newton steps so far.
+    """
+
+    def __init__(
+        self,
+        problem: SteadyProblem,
+        assembler: Assembler | None = None,
+        make_factors: Callable[[PETSc.Mat], Factors] = SparseFactors,
+    ) -> None:
+        self.problem = problem
+        self.comm = problem.comm
+        self.assembler = assembler or Assembler(problem)
+        self.counts = Counts()
+        self.predictor: Callable[[Array], Array | None] | None = None
+        self._linearisation = Linearisation(self.assembler, self.counts, make_factors)
+        self._newton = Newton(self.assembler, self._linearisation, self.counts)
+        self._states: dict[bytes, Array] = {}
+        self._derivatives = _Derivatives(b"")
+        self._expects_sensitivities = False
+
+    def compile(self) -> None:
+        """Compile all forms, so that later timings leave that out."""
+        self.assembler.compile()
+
+    def value(self, x: Array) -> Array:
+        """The outputs, of shape (p,). The problem's functions are left holding this solution."""
+        x = self._checked(x)
+        return self.assembler.outputs(self.solve(x), x)
+
+    def jacobian(self, x: Array) -> Array:
+        """The outputs' derivatives, of shape (p, n)."""
+        x = self._checked(x)
+        state, assembler = self.solve(x), self.assembler
+        known = self._derivatives_at(x)
+        if known.adjoints is None and (
+            known.sensitivities is not None or len(x) < len(self.problem.outputs)
+        ):
+            gradients = assembler.output_gradients(state, x)
+            through_state = self.comm.allreduce(gradients.T @ self.sensitivities(x))
+        else:
+            through_state = assembler.control_transpose_action(state, x, self.adjoints(x))
+        return through_state + assembler.output_control_gradients(state, x)
+
+    def hessian(self, x: Array, weights: Array) -> Array:
+        """The exact Hessian of ``weights @ value(x)``, of shape (n, n)."""
+        x = self._checked(x)
+        sensitivities = self.sensitivities(x)
+        adjoint = self.adjoints(x) @ weights
+        return self.assembler.curvature(self.solve(x), x, weights, adjoint, sensitivities)
+
+    def gauss_newton_hessian(self, x: Array, weights: Array) -> Array:
+        """The Hessian without the PDE's curvature and without outputs of negative weight.
+
+        It is positive semidefinite if the outputs are convex in the state and the controls.
+        """
+        x = self._checked(x)
+        sensitivities = self.sensitivities(x)
+        weights = np.maximum(weights, 0.0)
+        return self.assembler.curvature(self.solve(x), x, weights, None, sensitivities)
+
+    def solve(self, x: Array, start: Array | None = None) -> Array:
+        """The state for the controls ``x``.
+
+        Newton's method starts from ``start`` or the predictor's guess. Failing that it starts
+        from the nearest known solution, where its first step is the tangent prediction, and
+        failing that it follows a path from there.
+
+        Raises:
+            EvaluationError: on all ranks, if no solution is found. The known solutions stay,
+                and the problem's functions hold the latest.
+        """
+        x = self._checked(x)
+        state = self._states.get(x.tobytes())
+        if state is None:
+            self.counts.solves += 1
+            try:
+                state = self._find_state(x, start)
+            except EvaluationError:
+                known_x, known_state = self._known_solutions(x)[-1]
+                self.problem.assign(known_state, known_x)
+                raise
+        self.remember(x, state)
+        return state
+
+    def remember(self, x: Array, state: Array) -> None:
+        """Take ``state`` as the solution for ``x``."""
+        key = self._checked(x).tobytes()
+        self._states.pop(key, None)
+        self._states[key] = state
+        if len(self._states) > REMEMBERED_STATES:
+            del self._states[next(iter(self._states))]
+
+    def adjoints(self, x: Array) -> Array:
+        """The solutions ``a`` of ``dR/dstate.T @ a = -d outputs/d state``, of shape (rows, p)."""
+        x = self._checked(x)
+        state, known = self.solve(x), self._derivatives_at(x)
+        if known.adjoints is None:
+            if self._expects_sensitivities:
+                self.factorise(state, x)
+            gradients = self.assembler.output_gradients(state, x)
+            known.adjoints = self.solve_linearised(x, -gradients, transpose=True)
+        return known.adjoints
+
+    def sensitivities(self, x: Array, directions: Array | None = None) -> Array:
+        """``d state/dx``, of shape (rows, n), or its product with ``directions``."""
+        x = self._checked(x)
+        state, known = self.solve(x), self._derivatives_at(x)
+        if known.sensitivities is not None:
+            return known.sensitivities if directions is None else known.sensitivities @ directions
+        result = self.solve_linearised(x, self.assembler.control_action(state, x, directions))
+        result *= -1
+        if directions is None:
+            known.sensitivities = result
+        return result
+
+    def state_jacobian(self, x: Array) -> PETSc.Mat:
+        """``dR/dstate`` at the solution for ``x``, in the assembler's one matrix."""
+        x = self._checked(x)
+        return self.assembler.state_jacobian(self.solve(x), x)
+
+    def solve_linearised(self, x: Array, rhs: Array, transpose: bool = False) -> Array:
+        """Solve with ``dR/dstate`` at the solution for ``x``, for a vector or a block."""
+        x = self._checked(x)
+        return self._linearisation.solve(self.solve(x), x, rhs, transpose)
+
+    def factorise(self, state: Array, x: Array) -> None:
+        """Factorise ``dR/dstate`` at any state, unless the factors are already from there."""
+        self._linearisation.factorise(state, self._checked(x))
+
+    def back_solve(self, rhs: Array, transpose: bool = False) -> Array:
+        """Solve with the latest factors, which may be those of a nearby state."""
+        if not self._linearisation.has_factors:
+            x, state = self._known_solutions(np.zeros(self.problem.control_count))[-1]
+            self.factorise(state, x)
+        return self._linearisation.back_solve(rhs, transpose)
+
+    def _find_state(self, x: Array, start: Array | None) -> Array:
+        with suppress(EvaluationError):
+            if start is None and self.predictor is not None:
+                start = self.predictor(x)
+            if start is not None:
+                start = np.where(self.assembler.free_rows, start, self.problem.initial_state)
+                return self._newton.solve(x, start)
+        known_x, state = min(self._known_solutions(x), key=lambda known: np.sum((known[0] - x) ** 2))
+        with suppress(EvaluationError):
+            return self._newton.solve(x, state)
+        return self._newton.continue_from(x, known_x, state)
+
+    def _known_solutions(self, x: Array) -> list[tuple[Array, Array]]:
+        """Pairs (x, state), the latest last; before any solve, the first guess at ``x``."""
+        known = [(np.frombuffer(key), state) for key, state in self._states.items()]
+        return known or [(x, self.problem.initial_state)]
+
+    def _derivatives_at(self, x: Array) -> _Derivatives:
+        if self._derivatives.key != x.tobytes():
+            # Sensitivities usually need new factors. A caller who wanted them at the last point
+            # will again, so iterating for the adjoints with the old factors would be wasted.
+            self._expects_sensitivities = self._derivatives.sensitivities is not None
+            self._derivatives = _Derivatives(x.tobytes())
+        return self._derivatives
+
+    def _checked(self, x: Array) -> Array:
+        x = np.asarray(x, dtype=float)
+        if x.shape != (self.problem.control_count,):
+            raise ValueError(
+                f"The problem has {self.problem.control_count} controls, "
+                f"but was given values of shape {x.shape}."
+            )
+        return x
