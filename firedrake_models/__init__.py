@@ -16,6 +16,7 @@ if find_spec("firedrake") is None:
         name="firedrake",
     )
 
+from firedrake_models.block import Simulator
 from firedrake_models.problem import Expansion, SteadyProblem
 
-__all__ = ["Expansion", "SteadyProblem"]
+__all__ = ["Expansion", "Simulator", "SteadyProblem"]

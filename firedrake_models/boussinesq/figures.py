@@ -90,5 +90,6 @@ def _at_vertices(function: fd.Function) -> tuple[Triangulation, Array]:
     mesh = function.function_space().mesh()
     space = fd.FunctionSpace(mesh, function.ufl_element().reconstruct(degree=1))
     coordinates = mesh.coordinates
-    grid = Triangulation(*coordinates.dat.data_ro.T, coordinates.cell_node_map().values)
+    x, y = coordinates.dat.data_ro.T
+    grid = Triangulation(x, y, coordinates.cell_node_map().values)
     return grid, fd.Function(space).interpolate(function).dat.data_ro

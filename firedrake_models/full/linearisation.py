@@ -13,12 +13,15 @@ from firedrake_models.full.fixed_point import iterate
 from firedrake_models.full.linear import Factors, multiply, norm
 from firedrake_models.problem import Array
 
-# Costs in units of one back-solve, measured on two-dimensional problems of 20,000 to 150,000
-# unknowns. They are constants, not timings, so that all ranks and all runs decide alike.
-FACTORISATION_COST = 16.0
-EXTRA_COLUMN_COST = 0.2
+# Costs in units of one back-solve, measured on the Boussinesq problem with 58,184 unknowns.
+# They are constants, not timings, so that all ranks and all runs decide alike.
+FACTORISATION_COST = 20.0
+EXTRA_COLUMN_COST = 0.17
 
-LINEAR_TOLERANCE = 1e-9
+WIDE_BLOCK = 8
+"""From this many columns on, the old factors are tried on one column first."""
+
+LINEAR_TOLERANCE = 1e-8
 """Relative size of the last correction of a solve with the factors of a nearby Jacobian."""
 
 
@@ -60,7 +63,11 @@ class Linearisation:
             return
         matrix = self._assembler.state_jacobian(state, x)
         # Both stay unset if the factorisation fails, because MUMPS then has to start afresh.
-        factors, self._factors, self._point = self._factors or self._make_factors(matrix), None, None
+        factors, self._factors, self._point = (
+            self._factors or self._make_factors(matrix),
+            None,
+            None,
+        )
         self._counts.factorizations += 1
         factors.update()
         self._factors, self._point = factors, (state.copy(), x.copy())
@@ -87,6 +94,13 @@ class Linearisation:
         if budget < 2:
             return None
         matrix = self._assembler.state_jacobian(state, x)
+        if rhs.shape[1] >= WIDE_BLOCK:
+            probe = rhs.sum(axis=1)
+            solution = self.back_solve(probe, transpose)
+            defect = self.back_solve(probe - multiply(matrix, solution, transpose), transpose)
+            needed_rate = LINEAR_TOLERANCE ** (1 / budget)
+            if not norm(self._comm, defect) <= needed_rate * norm(self._comm, solution):
+                return None
         first = self.back_solve(rhs, transpose)
         # Columns of unit size, so that a small one is as accurate as a large one.
         scale = np.sqrt(self._comm.allreduce(np.einsum("ij,ij->j", first, first)))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -26,6 +27,7 @@ class _Derivatives:
     key: bytes
     adjoints: Array | None = None
     sensitivities: Array | None = None
+    served_hessian: bool = False
 
 
 class FullModel:
@@ -38,7 +40,7 @@ class FullModel:
     Args:
         problem: what to solve.
         assembler: the problem's assembler, if another model already has one.
-        make_factors: makes the linear solver for the Jacobian's matrix.
+        make_factors: makes the linear solver for the Jacobian's matrix; MUMPS by default.
 
     Attributes:
         predictor: None, or a function of ``x`` that gives a first guess of the state or None.
@@ -49,18 +51,20 @@ class FullModel:
         self,
         problem: SteadyProblem,
         assembler: Assembler | None = None,
-        make_factors: Callable[[PETSc.Mat], Factors] = SparseFactors,
+        make_factors: Callable[[PETSc.Mat], Factors] | None = None,
     ) -> None:
         self.problem = problem
         self.comm = problem.comm
         self.assembler = assembler or Assembler(problem)
         self.counts = Counts()
         self.predictor: Callable[[Array], Array | None] | None = None
+        if make_factors is None:
+            make_factors = partial(SparseFactors, dimension=problem.mesh.topological_dimension)
         self._linearisation = Linearisation(self.assembler, self.counts, make_factors)
         self._newton = Newton(self.assembler, self._linearisation, self.counts)
         self._states: dict[bytes, Array] = {}
         self._derivatives = _Derivatives(b"")
-        self._expects_sensitivities = False
+        self._expects_hessian = False
 
     def compile(self) -> None:
         """Compile all forms, so that later timings leave that out."""
@@ -77,7 +81,9 @@ class FullModel:
         state, assembler = self.solve(x), self.assembler
         known = self._derivatives_at(x)
         if known.adjoints is None and (
-            known.sensitivities is not None or len(x) < len(self.problem.outputs)
+            known.sensitivities is not None
+            or self._expects_hessian
+            or len(x) < len(self.problem.outputs)
         ):
             gradients = assembler.output_gradients(state, x)
             through_state = self.comm.allreduce(gradients.T @ self.sensitivities(x))
@@ -89,6 +95,7 @@ class FullModel:
         """The exact Hessian of ``weights @ value(x)``, of shape (n, n)."""
         x = self._checked(x)
         sensitivities = self.sensitivities(x)
+        self._derivatives.served_hessian = True
         adjoint = self.adjoints(x) @ weights
         return self.assembler.curvature(self.solve(x), x, weights, adjoint, sensitivities)
 
@@ -99,6 +106,7 @@ class FullModel:
         """
         x = self._checked(x)
         sensitivities = self.sensitivities(x)
+        self._derivatives.served_hessian = True
         weights = np.maximum(weights, 0.0)
         return self.assembler.curvature(self.solve(x), x, weights, None, sensitivities)
 
@@ -139,8 +147,6 @@ class FullModel:
         x = self._checked(x)
         state, known = self.solve(x), self._derivatives_at(x)
         if known.adjoints is None:
-            if self._expects_sensitivities:
-                self.factorise(state, x)
             gradients = self.assembler.output_gradients(state, x)
             known.adjoints = self.solve_linearised(x, -gradients, transpose=True)
         return known.adjoints
@@ -185,7 +191,9 @@ class FullModel:
             if start is not None:
                 start = np.where(self.assembler.free_rows, start, self.problem.initial_state)
                 return self._newton.solve(x, start)
-        known_x, state = min(self._known_solutions(x), key=lambda known: np.sum((known[0] - x) ** 2))
+        known_x, state = min(
+            self._known_solutions(x), key=lambda known: np.sum((known[0] - x) ** 2)
+        )
         with suppress(EvaluationError):
             return self._newton.solve(x, state)
         return self._newton.continue_from(x, known_x, state)
@@ -197,9 +205,9 @@ class FullModel:
 
     def _derivatives_at(self, x: Array) -> _Derivatives:
         if self._derivatives.key != x.tobytes():
-            # Sensitivities usually need new factors. A caller who wanted them at the last point
-            # will again, so iterating for the adjoints with the old factors would be wasted.
-            self._expects_sensitivities = self._derivatives.sensitivities is not None
+            # A caller who wanted a Hessian at the last point will again. It needs the
+            # sensitivities, which then give the Jacobian too.
+            self._expects_hessian = self._derivatives.served_hessian
             self._derivatives = _Derivatives(x.tobytes())
         return self._derivatives
 

@@ -73,9 +73,10 @@ class Newton:
             if size <= max(tolerance, ROUND_OFF_TOLERANCE) * scale + self._noise:
                 return state + step
             damping = 1.0
-            while not norm(comm, correction := correct(state + damping * step)) <= (
-                1 - damping / 4
-            ) * size:
+            while (
+                not norm(comm, correction := correct(state + damping * step))
+                <= (1 - damping / 4) * size
+            ):
                 damping /= 2
                 if damping < SMALLEST_DAMPING:
                     raise EvaluationError("No damped Newton step makes progress.")

@@ -1,0 +1,1 @@
+"""The Boussinesq experiments of the paper, beside IPOPT: ``python -m benchmarks.boussinesq``."""

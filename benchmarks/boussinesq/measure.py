@@ -1,0 +1,97 @@
+"""Runs one row in this process, so that the peak memory is that row's own."""
+
+from __future__ import annotations
+
+import resource
+import sys
+import time
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import aslinearoperator
+
+from benchmarks.boussinesq.rows import ROWS, Results, Row, source_of_target
+from firedrake_models.boussinesq import Boussinesq
+from firedrake_models.boussinesq.controls import CONTROL_COUNT
+from firedrake_models.experiment import METHODS, Run, coarse_refinements, make_simulator, optimise
+from firedrake_models.full import FullModel
+
+LBFGS_SECONDS = 90
+TOLERANCES = {"tol": 1e-6, "constr_viol_tol": 1e-8}
+TARGET_TOLERANCES = {"tol": 1e-8}
+"""For the unconstrained optimum, whose heat must be right to six digits."""
+
+
+def cold_solve(flow: Boussinesq) -> dict[str, Any]:
+    """The time of one full solve from rest. Its sensitivities follow, for the peak memory."""
+    model, controls = FullModel(flow.problem), np.zeros(CONTROL_COUNT)
+    model.compile()
+    model.comm.barrier()
+    began = time.perf_counter()
+    objective = model.value(controls)[0]
+    record = {"seconds": time.perf_counter() - began, "objective": objective}
+    record["fom_factorizations"] = model.counts.factorizations
+    model.sensitivities(controls)
+    return record
+
+
+def newton_cg(flow: Boussinesq) -> dict[str, Any]:
+    """The unconstrained problem. Given its Hessian as an operator, the solver steps by CG."""
+    simulator: Any = make_simulator(flow, METHODS["sqp"])
+    formed = simulator.full.gauss_newton_hessian
+    simulator.full.gauss_newton_hessian = lambda x, weights: aslinearoperator(formed(x, weights))
+    return asdict(optimise(flow, "sqp", None, options=TOLERANCES, simulator=simulator, tee=True))
+
+
+def ipopt_from_coarse(flow: Boussinesq, target: float | None) -> dict[str, Any]:
+    """IPOPT on each of the default's meshes in turn, from the optimum and state of the last."""
+    flows = [*map(flow.with_refinement, coarse_refinements(flow.refinement)), flow]
+    simulators = [make_simulator(level, METHODS["ipopt-exact"]) for level in flows]
+    runs: list[Run] = []
+    for level, simulator in zip(flows, simulators, strict=True):
+        start = runs[-1].controls if runs else None
+        runs.append(
+            optimise(
+                level, "ipopt-exact", target, start=start, options=TOLERANCES, simulator=simulator
+            )
+        )
+    return asdict(runs[-1]) | {
+        "seconds": sum(run.seconds for run in runs),
+        "cpu_seconds": sum(run.cpu_seconds for run in runs),
+        "coarse_solves": sum(run.fom_solves for run in runs[:-1]),
+    }
+
+
+def measure(row: Row, flow: Boussinesq, results: Results) -> dict[str, Any]:
+    """The record of one row."""
+    if row.method == "cold-solve":
+        return cold_solve(flow)
+    if row.method == "unconstrained":
+        return asdict(optimise(flow, "tunable_sqp", None, options=TARGET_TOLERANCES, tee=True))
+    if row.method == "newton-cg":
+        return newton_cg(flow)
+    source = source_of_target(row)
+    target = row.target if source is None else (results.get(source) or {})["heat"] / 2
+    if row.method == "ipopt-coarse":
+        return ipopt_from_coarse(flow, target)
+    start = row.noise * np.random.default_rng(0).standard_normal(CONTROL_COUNT)
+    start[::2] += row.level
+    options = TOLERANCES | ({"time_limit": LBFGS_SECONDS} if row.method == "ipopt" else {})
+    return asdict(optimise(flow, row.method, target, start=list(start), options=options, tee=True))
+
+
+def main(name: str, folder: str) -> None:
+    """Run the named row and keep its record in the folder."""
+    row, results = ROWS[name], Results(Path(folder))
+    flow = Boussinesq(row.reynolds, row.grashof, refinement=row.refinement)
+    record = measure(row, flow, results)
+    record["dofs"] = flow.problem.space.dim()
+    record["peak_megabytes"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    if flow.problem.comm.rank == 0 and record.get("status") != "interrupted":
+        results.put(name, record)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,81 @@
+"""Which runs the benchmark consists of, and the folder that keeps the finished ones."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+PAPER_CASES = {10: (2000.0, 6), 100: (20000.0, 10), 200: (40000.0, 10)}
+"""The Grashof number and the refinement for each of the paper's Reynolds numbers."""
+
+PAPER_METHODS = ("newton-cg", "sqp", "paper-rom", "tunable_sqp", "ipopt", "ipopt-exact")
+TIMED_METHODS = ("tunable_sqp", "ipopt-exact", "ipopt-coarse", "cold-solve")
+MESH_STUDY = (5, 10, 16)
+
+
+@dataclass(frozen=True)
+class Row:
+    """One run. Without a ``target``, it is the paper's: half of the unconstrained optimum's heat.
+
+    The controls start at ``level`` all along both walls, plus seeded noise of size ``noise``.
+    """
+
+    method: str
+    reynolds: float
+    grashof: float
+    refinement: int
+    target: float | None = None
+    level: float = 0.0
+    noise: float = 0.0
+    ranks: int = 1
+
+
+def _rows() -> dict[str, Row]:
+    rows = {}
+    for reynolds, (grashof, refinement) in PAPER_CASES.items():
+        for method in dict.fromkeys(("unconstrained", *TIMED_METHODS, *PAPER_METHODS)):
+            rows[f"re{reynolds}-{method}"] = Row(method, reynolds, grashof, refinement)
+    for refinement in (5, 16):
+        for method in ("tunable_sqp", "cold-solve"):
+            rows[f"re100-r{refinement}-{method}"] = Row(method, 100, 20000, refinement, 0.789838)
+    rows["re100-2ranks-tunable_sqp"] = Row("tunable_sqp", 100, 20000, 10, ranks=2)
+    rows["re100-2ranks-cold-solve"] = Row("cold-solve", 100, 20000, 10, ranks=2)
+    return rows | {
+        "untuned-re50": Row("tunable_sqp", 50, 10000, 10, target=0.8),
+        "untuned-re150": Row("tunable_sqp", 150, 30000, 10, target=0.7),
+        "untuned-low-target": Row("tunable_sqp", 100, 20000, 10, target=0.5),
+        "untuned-high-target": Row("tunable_sqp", 100, 20000, 10, target=2.0),
+        "untuned-warm-start": Row("tunable_sqp", 100, 20000, 10, level=1.0),
+        "untuned-random-start": Row("tunable_sqp", 200, 40000, 10, noise=0.5),
+    }
+
+
+ROWS = _rows()
+
+
+class Results:
+    """A folder with one JSON file for each finished row."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        folder.mkdir(parents=True, exist_ok=True)
+
+    def get(self, name: str) -> dict[str, Any] | None:
+        """The record of a row, or None if it has not been run."""
+        path = self.folder / f"{name}.json"
+        return json.loads(path.read_text()) if path.exists() else None
+
+    def put(self, name: str, record: dict[str, Any]) -> None:
+        """Keep a record. A kill in the middle leaves no half-written row."""
+        draft = self.folder / f"{name}.partial"
+        draft.write_text(json.dumps(record))
+        draft.replace(self.folder / f"{name}.json")
+
+
+def source_of_target(row: Row) -> str | None:
+    """The unconstrained row from which this row takes its target, if it needs one."""
+    if row.target is not None or row.method in ("unconstrained", "newton-cg", "cold-solve"):
+        return None
+    return f"re{row.reynolds}-unconstrained"

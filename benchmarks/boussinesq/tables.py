@@ -1,0 +1,160 @@
+"""The finished rows as Markdown tables, with the paper's numbers in brackets."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from statistics import geometric_mean
+
+from benchmarks.boussinesq.rows import MESH_STUDY, PAPER_CASES, PAPER_METHODS, ROWS, Results
+
+LABELS = {
+    "newton-cg": "unconstrained Newton-CG",
+    "sqp": "exact SQP",
+    "paper-rom": "SQP, paper's ROM",
+    "tunable_sqp": "SQP, default ROM",
+    "ipopt": "IPOPT, L-BFGS",
+    "ipopt-exact": "IPOPT, exact Hessian",
+}
+
+# Tables 1 and 2 of the paper: iterations, full solves, objective, violation, KKT residual, and
+# for the ROM its solves and largest size.
+PAPER = {
+    (10, "newton-cg"): ("10", "11", "0.143", "", "2.5e-06"),
+    (10, "sqp"): ("12", "29", "0.215", "5.3e-11", "6.5e-07"),
+    (10, "paper-rom"): ("5", "6", "0.215", "6.3e-11", "4.4e-06", "35", "184"),
+    (100, "newton-cg"): ("12", "16", "0.338", "", "1.9e-06"),
+    (100, "sqp"): ("41", "105", "0.409", "1.7e-09", "2.3e-05"),
+    (100, "paper-rom"): ("6", "7", "0.409", "4.3e-09", "3.8e-06", "70", "192"),
+    (200, "newton-cg"): ("22", "57", "0.493", "", "2.9e-05"),
+    (200, "sqp"): ("17", "63", "0.542", "3.0e-10", "1.1e-05"),
+    (200, "paper-rom"): ("6", "7", "0.542", "1.0e-09", "3.6e-05", "64", "192"),
+}
+PAPER_FIELDS = (
+    "iterations",
+    "fom_solves",
+    "objective",
+    "constraint_violation",
+    "kkt_residual",
+    "rom_solves",
+    "rom_size",
+)
+
+COLUMNS = {
+    "status": ("status", ""),
+    "iterations": ("iterations", ""),
+    "fom_solves": ("full solves", ""),
+    "fom_factorizations": ("factorisations", ""),
+    "coarse_solves": ("coarse solves", ""),
+    "objective": ("objective", ".6f"),
+    "constraint_violation": ("violation", ".1e"),
+    "kkt_residual": ("KKT residual", ".1e"),
+    "rom_solves": ("ROM solves", ""),
+    "rom_size": ("ROM size", ""),
+    "cpu_seconds": ("CPU seconds", ".1f"),
+    "target_temperature": ("target", ".6g"),
+}
+
+
+def markdown(title: str, header: Sequence[str], lines: Iterable[Sequence[object]]) -> str:
+    """A heading and a table."""
+    table = [header, ["---"] * len(header), *lines]
+    return f"## {title}\n\n" + "".join(f"| {' | '.join(map(str, line))} |\n" for line in table)
+
+
+def paper_table(results: Results, title: str, methods: Sequence[str], fields: Sequence[str]) -> str:
+    """One line for each Reynolds number and method."""
+
+    def lines() -> Iterator[list[object]]:
+        for reynolds in PAPER_CASES:
+            for method in methods:
+                if record := results.get(f"re{reynolds}-{method}"):
+                    paper = dict(zip(PAPER_FIELDS, PAPER.get((reynolds, method), ()), strict=False))
+                    cells = [
+                        format(record[field], COLUMNS[field][1])
+                        + (f" ({paper[field]})" if paper.get(field) else "")
+                        for field in fields
+                    ]
+                    yield [reynolds, LABELS[method], *cells]
+
+    return markdown(title, ["Re", "method", *(COLUMNS[field][0] for field in fields)], lines())
+
+
+def speed_table(results: Results) -> str:
+    """The default's time beside both IPOPT baselines and one cold solve."""
+    lines: list[list[object]] = []
+    ratios = []
+    for reynolds in PAPER_CASES:
+        methods = ("tunable_sqp", "ipopt-exact", "ipopt-coarse", "cold-solve")
+        ours, exact, coarse, cold = (results.get(f"re{reynolds}-{name}") for name in methods)
+        if ours and exact and coarse and cold:
+            ratios.append([other["seconds"] / ours["seconds"] for other in (exact, coarse, cold)])
+            times = [
+                f"{run['seconds']:.1f} s, {run['fom_solves']}" for run in (ours, exact, coarse)
+            ]
+            lines.append([reynolds, *times, f"{cold['seconds']:.2f} s", *_ratio_cells(ratios[-1])])
+    if ratios:
+        means = [geometric_mean(column) for column in zip(*ratios, strict=True)]
+        lines.append(["geometric mean", "", "", "", "", *_ratio_cells(means)])
+    header = ["Re", "default", "IPOPT", "IPOPT from coarse", "cold solve"]
+    header += ["IPOPT / default", "from coarse / default", "default / cold solve"]
+    return markdown("Time, and full solves on the fine mesh", header, lines)
+
+
+def _ratio_cells(ratios: Sequence[float]) -> list[str]:
+    return [f"{ratio:.1f}" for ratio in (ratios[0], ratios[1], 1 / ratios[2])]
+
+
+def mesh_table(results: Results) -> str:
+    """Full solves and peak memory as the mesh is refined."""
+    lines = []
+    for refinement in MESH_STUDY:
+        prefix = "re100" if refinement == PAPER_CASES[100][1] else f"re100-r{refinement}"
+        ours, cold = results.get(f"{prefix}-tunable_sqp"), results.get(f"{prefix}-cold-solve")
+        if ours and cold:
+            peaks = ours["peak_megabytes"], cold["peak_megabytes"]
+            counts = [ours[field] for field in ("status", "fom_solves", "fom_factorizations")]
+            memory = [f"{peaks[0]:.0f} MB", f"{peaks[1]:.0f} MB", f"{peaks[0] / peaks[1]:.2f}"]
+            lines.append([refinement, f"{ours['dofs']:,}", *counts, *memory])
+    header = ["refinement", "unknowns", "status", "full solves", "factorisations", "peak memory"]
+    return markdown("Finer meshes", [*header, "one solve with sensitivities", "ratio"], lines)
+
+
+def untuned_table(results: Results) -> str:
+    """Cases that played no part in choosing the defaults."""
+    fields = ("target_temperature", "status", "objective", "kkt_residual", "fom_solves")
+    lines = []
+    for name, row in ROWS.items():
+        if name.startswith("untuned") and (record := results.get(name)):
+            start = f"random, size {row.noise:g}" if row.noise else f"u = {row.level:g}"
+            cells = [format(record[field], COLUMNS[field][1]) for field in fields]
+            lines.append([row.reynolds, row.grashof, start, *cells])
+    header = ["Re", "Gr", "start", *(COLUMNS[field][0] for field in fields)]
+    return markdown("Other cases", header, lines)
+
+
+def ranks_table(results: Results) -> str:
+    """Two ranks beside one."""
+    lines = []
+    for label, method in (("default", "tunable_sqp"), ("cold solve", "cold-solve")):
+        one, two = results.get(f"re100-{method}"), results.get(f"re100-2ranks-{method}")
+        if one and two:
+            speed_up = f"{one['seconds'] / two['seconds']:.2f}"
+            difference = f"{abs(one['objective'] - two['objective']):.0e}"
+            lines.append([label, f"{two['seconds']:.1f} s", speed_up, difference])
+    header = ["Re = 100", "on two ranks", "speed-up", "change in the objective"]
+    return markdown("Two ranks", header, lines)
+
+
+def all_tables(results: Results) -> str:
+    """Every table, with the rows that are finished."""
+    outcome = ("status", *PAPER_FIELDS[:5])
+    work = ("fom_solves", "fom_factorizations", "coarse_solves", *PAPER_FIELDS[5:], "cpu_seconds")
+    tables = [
+        speed_table(results),
+        paper_table(results, "The paper's first table", PAPER_METHODS, outcome),
+        paper_table(results, "The paper's second table", PAPER_METHODS[1:], work),
+        mesh_table(results),
+        untuned_table(results),
+        ranks_table(results),
+    ]
+    return "\n".join(tables)
