@@ -5,18 +5,26 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from firedrake_models.full import FullModel
 from firedrake_models.problem import Array
-from firedrake_models.reduced.level import Level, Projection
+from firedrake_models.reduced.level import Level
 from firedrake_models.reduced.model import Tally
-from firedrake_models.reduced.snapshots import Snapshots, refine_snapshots, take_snapshots
+from firedrake_models.reduced.projection import Projection, Snapshots
+from firedrake_models.reduced.snapshots import (
+    load_snapshots,
+    refine_snapshots,
+    save_snapshots,
+    take_snapshots,
+)
+from firedrake_models.reduced.transfer import transfer
 from pyomo_tunable import EvaluationError, Request
 
-MESH_ERROR = 0.1
+MESH_ERROR = 1.0
 """A coarse mesh's relative error in an output, per squared width of a cell in a unit domain."""
 
 
@@ -78,11 +86,10 @@ class ReducedBuilder:
 
     def compile(self) -> None:
         """Compile the forms of the sampling, and the interpolation between the meshes."""
-        for index, level in enumerate(self._levels):
+        for level in self._levels:
             level.compile()
-            if index:
-                source = self._levels[index - 1]
-                level.interpolate(source, source.full.problem.initial_state)
+        for source, target in pairwise(level.full.problem for level in self._levels):
+            transfer(source.initial_state, source, target)
 
     def __call__(self, request: Request) -> ReducedSurrogate:
         """A model on the coarsest mesh that is good enough, never coarser than the last one."""
@@ -97,45 +104,43 @@ class ReducedBuilder:
 
     def save(self, surrogate: ReducedSurrogate) -> dict[str, Any]:
         """The snapshots of a surrogate, for a checkpoint."""
-        projection = surrogate.projection
-        return projection.snapshots.save(projection.full.comm) | {
-            "level": np.array(surrogate.level)
-        }
+        saved = save_snapshots(surrogate.projection.full, surrogate.projection.snapshots)
+        return saved | {"level": np.array(surrogate.level)}
 
     def restore(self, state: Mapping[str, Any], request: Request) -> ReducedSurrogate:
         """The surrogate that ``save`` was given, made without a full solve."""
         index = int(state["level"])
         full = self._levels[index].full
-        snapshots = Snapshots.load(full, {k: v for k, v in state.items() if k != "level"})
+        snapshots = load_snapshots(full, {k: v for k, v in state.items() if k != "level"})
         full.remember(snapshots.x, snapshots.state)
         full.factorise(snapshots.state, snapshots.x)
         return self._surrogate(index, snapshots)
 
     def _first_useful_level(self, request: Request) -> int:
+        """The last model's level, or the next if it fell short by its mesh, not its reduction.
+
+        Meshes change only at an unchanged iterate. The solver would take the jump in the outputs
+        for a bad step otherwise.
+        """
         previous = request.previous
         if previous is None:
             return 0
-        is_too_coarse = np.any(previous.mesh_error > request.tolerance)
-        if request.trial is not None and previous.mesh_error.any():
-            weights = (
-                np.ones(len(request.tolerance)) if request.weights is None else request.weights
-            )
-            with suppress(EvaluationError):
-                excess = previous.projection.error(request.trial) - previous.mesh_error
-                is_too_coarse |= np.abs(weights) @ excess <= 0
-        return previous.level + int(is_too_coarse)
+        if not _is_refinement(request) or previous.level == len(self._levels) - 1:
+            return previous.level
+        weights = np.ones(len(request.tolerance)) if request.weights is None else request.weights
+        try:
+            excess = previous.projection.error(request.trial) - previous.mesh_error
+        except EvaluationError:
+            return previous.level
+        return previous.level + int(np.abs(weights) @ excess <= 0)
 
     def _snapshots(self, index: int, request: Request) -> Snapshots:
         full, previous = self._levels[index].full, request.previous
         if previous is None or previous.level != index:
             return take_snapshots(full, request.x, request.weights, None)
-        snapshots = previous.projection.snapshots
-        if request.trial is None or not np.array_equal(request.x, snapshots.x):
-            return take_snapshots(full, request.x, request.weights, snapshots)
-        state = snapshots.state
-        with suppress(EvaluationError):
-            state = previous.projection.state(request.trial)
-        return refine_snapshots(full, snapshots, request.trial, state)
+        if _is_refinement(request):
+            return refine_snapshots(previous.projection, request.trial)
+        return take_snapshots(full, request.x, request.weights, previous.projection)
 
     def _surrogate(self, index: int, snapshots: Snapshots) -> ReducedSurrogate:
         level = self._levels[index]
@@ -150,5 +155,14 @@ class ReducedBuilder:
         latest = self._latest
         if latest is None or not latest.projection.model.has_solved(x):
             return None
-        state, source = latest.projection.state(x), self._levels[latest.level]
-        return state if source is level else level.interpolate(source, state)
+        state, source = latest.projection.state(x), latest.projection.full
+        return (
+            state if source is level.full else transfer(state, source.problem, level.full.problem)
+        )
+
+
+def _is_refinement(request: Request) -> bool:
+    """Whether the last model was built at this iterate, and not at a step that was then refused."""
+    return request.trial is not None and np.array_equal(
+        request.x, request.previous.projection.snapshots.x
+    )

@@ -24,6 +24,9 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from firedrake_models.problem import Array
 
+POINTS_PER_CALL = 16
+"""A call of a CasADi function costs more than a typical integrand, so each call takes several."""
+
 _MODIFIERS = (classes.Indexed, classes.Grad, classes.Restricted)
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "Sum": operator.add,
@@ -135,18 +138,20 @@ def _pattern(matrix: Any) -> Any:
 def _at_many_points(arguments: list[Any], matrix: Any) -> Callable[..., Array]:
     """Evaluates a symbolic matrix for each row of its arguments, straight into NumPy's memory."""
     function = casadi.Function("integrand", arguments, [casadi.densify(matrix).T])
-    mapped = cache(function.map)
+    mapped = cache(function.map(POINTS_PER_CALL).expand().map)
 
     def evaluate(*arrays: Array) -> Array:
-        arrays = tuple(np.ascontiguousarray(array) for array in arrays)
-        result = np.empty((len(arrays[0]), *matrix.shape))
-        if result.size:
-            buffer, run = mapped(len(result)).buffer()
-            for index, array in enumerate(arrays):
-                buffer.set_arg(index, memoryview(array))
-            buffer.set_res(0, memoryview(result))
-            run()
-        return result
+        count = len(arrays[0])
+        calls = count // POINTS_PER_CALL + 1
+        padded = [np.zeros((calls * POINTS_PER_CALL, array.shape[1])) for array in arrays]
+        result = np.empty((calls * POINTS_PER_CALL, *matrix.shape))
+        buffer, run = mapped(calls).buffer()
+        for index, array in enumerate(arrays):
+            padded[index][:count] = array
+            buffer.set_arg(index, memoryview(padded[index]))
+        buffer.set_res(0, memoryview(result))
+        run()
+        return result[:count]
 
     return evaluate
 

@@ -34,6 +34,21 @@ class Tally:
     solves: int = 0
 
 
+@dataclass(frozen=True)
+class Taylor:
+    """The outputs of the full model at ``x``, and their derivatives.
+
+    ``curvatures[i]`` is output i's Hessian between the orthonormal columns of ``directions``.
+    It may be given for the first few outputs only.
+    """
+
+    x: Array
+    outputs: Array
+    jacobian: Array
+    directions: Array
+    curvatures: Array
+
+
 @dataclass
 class _Solution:
     """Controls, the reduced coordinates that solve the model there, and derivatives if known."""
@@ -47,16 +62,15 @@ class _Solution:
 
 
 class ReducedModel:
-    """A Galerkin model about a full solution ``(state, centre)``.
+    """A Galerkin model about a full solution, with which it agrees to second order.
 
     Its variables are the coordinates ``q`` of ``state + basis @ q``, followed by ``x - centre``.
     Its rows are the projected residual, followed by the outputs. They are the sampled terms plus
-    the affine function that makes their values and slopes at the centre exact, so the error of
-    the sampling is of second order however few the points are.
+    the affine function that makes their values and slopes at the centre exact. A quadratic in
+    ``x`` then makes up what sampling and truncation take from the outputs' first two derivatives.
 
     Args:
-        centre: the controls of the full solution.
-        outputs, jacobian: the full model's outputs there, and their total derivatives.
+        taylor: the full model's expansion at the centre.
         slopes: the exact derivatives of the rows with respect to the variables there.
         terms: the nonlinear terms.
         state_size: the length of the full state, which scales the tolerance.
@@ -65,45 +79,48 @@ class ReducedModel:
 
     def __init__(
         self,
-        centre: Array,
-        outputs: Array,
-        jacobian: Array,
+        taylor: Taylor,
         slopes: Array,
         terms: Sequence[SampledTerm],
         state_size: float,
         tally: Tally,
     ) -> None:
+        centre, outputs, directions = taylor.x, taylor.outputs, taylor.directions
         self.size = len(slopes) - len(outputs)
         self._centre = centre
         self._terms = terms
         self._state_size = state_size
         self._tally = tally
+
         origin = np.zeros(slopes.shape[1])
         self._constant, self._linear = np.zeros(len(slopes)), np.zeros_like(slopes)
         self._constant = np.concatenate([np.zeros(self.size), outputs]) - self._rows(origin)
         self._linear = slopes - self._slopes(origin)
-        self._solutions = {centre.tobytes(): _Solution(centre, origin, outputs, slopes.copy())}
+        self._latest = _Solution(centre, origin, outputs, slopes)
+        self._solutions = {centre.tobytes(): self._latest}
 
-        # With the adjoints in the basis, this only repairs what was lost to its truncation.
-        defect = jacobian - self.jacobian(centre)
-        self._linear[self.size :, self.size :] += defect
-        self._latest = self._solutions[centre.tobytes()]
-        self._linearised(centre)[0][self.size :, self.size :] += defect
+        self._tilt = np.zeros_like(taylor.jacobian)
+        self._bends = np.zeros((len(outputs), len(centre), len(centre)))
+        self._tilt = taylor.jacobian - self.jacobian(centre)
+        for index, exact in enumerate(taylor.curvatures):
+            own = directions.T @ self.hessian(centre, np.eye(len(outputs))[index]) @ directions
+            self._bends[index] = directions @ (exact - own) @ directions.T
 
     def value(self, x: Array) -> Array:
         """The outputs, of shape (p,)."""
-        return self._solve(x).outputs
+        step = x - self._centre
+        return self._solve(x).outputs + (self._tilt + self._bends @ step / 2) @ step
 
     def jacobian(self, x: Array) -> Array:
         """The outputs' derivatives, of shape (p, n)."""
         slopes, _, tangents = self._linearised(x)
-        return slopes[self.size :] @ tangents
+        return slopes[self.size :] @ tangents + self._tilt + self._bends @ (x - self._centre)
 
     def hessian(self, x: Array, weights: Array) -> Array:
         """The exact Hessian of ``weights @ value(x)``."""
         slopes, factors, _ = self._linearised(x)
-        gradient = weights @ slopes[self.size :, : self.size]
-        return self._curvature(x, -lu_solve(factors, gradient, trans=1), weights)
+        adjoint = -lu_solve(factors, weights @ slopes[self.size :, : self.size], trans=1)
+        return self._curvature(x, adjoint, weights) + np.tensordot(weights, self._bends, 1)
 
     def gauss_newton_hessian(self, x: Array, weights: Array) -> Array:
         """The Hessian without the PDE's curvature and without outputs of negative weight."""
@@ -112,6 +129,10 @@ class ReducedModel:
     def coordinates(self, x: Array) -> Array:
         """The state's offset from the centre's, in the basis."""
         return self._solve(x).variables[: self.size]
+
+    def sensitivities(self, x: Array) -> Array:
+        """The coordinates' derivatives, of shape (size, n)."""
+        return self._linearised(x)[2][: self.size]
 
     def has_solved(self, x: Array) -> bool:
         """Whether the solution for ``x`` is at hand."""

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -11,107 +12,79 @@ import numpy as np
 from firedrake_models.full import FullModel
 from firedrake_models.full.linear import norm
 from firedrake_models.problem import Array
+from firedrake_models.reduced.projection import Projection, Snapshots
 from firedrake_models.snapshots import gather_rows, own_rows
+from pyomo_tunable import EvaluationError
 
 MAX_SENSITIVITIES = 50
 """With more controls than this, sensitivities are taken in chosen directions only."""
 
 CHOSEN_DIRECTIONS = 16
 
-MAX_EXTRAS = 12
+MAX_CURVATURES = 4
+"""Outputs whose exact Hessian is computed. Each costs about as much as assembling the Jacobian."""
+
+MAX_EXTRAS = 9
 """Vectors kept from earlier iterates and refinements."""
 
 CORRECTIONS = 3
 """Vectors that one refinement adds."""
 
-SMALL_MOVE = 3e-3
-"""Sensitivities are kept while the state has changed by a smaller fraction since they were made."""
+GOOD_PREDICTION = 2e-3
+"""A model that misses the next state by less than this share of the move hands on its derivatives."""
 
 _DISTRIBUTED = ("state", "adjoints", "sensitivities", "extras")
-_REPLICATED = ("x", "outputs", "jacobian", "directions", "drift", "refinements")
-
-
-@dataclass(frozen=True)
-class Snapshots:
-    """A full solution and the vectors that span its reduced model, in this rank's rows.
-
-    Attributes:
-        x, state, outputs, jacobian, adjoints: the full solution and its first derivatives.
-        directions, sensitivities: changes of the controls, and the state's response to each.
-        extras: further vectors, the most recent first.
-        drift: the relative change of the state since the sensitivities were computed.
-        refinements: how often the model has been refined at ``x``.
-    """
-
-    x: Array
-    state: Array
-    outputs: Array
-    jacobian: Array
-    adjoints: Array
-    directions: Array
-    sensitivities: Array
-    extras: Array
-    drift: float = 0.0
-    refinements: int = 0
-
-    def columns(self) -> Array:
-        """All vectors that the basis has to span."""
-        return np.hstack([self.sensitivities, self.adjoints, self.extras])
-
-    def save(self, comm: Any) -> dict[str, Any]:
-        """All ranks' snapshots as named arrays."""
-        saved = gather_rows(comm, {name: getattr(self, name) for name in _DISTRIBUTED})
-        return saved | {name: np.asarray(getattr(self, name)) for name in _REPLICATED}
-
-    @classmethod
-    def load(cls, full: FullModel, saved: Mapping[str, Any]) -> Snapshots:
-        """The inverse of ``save``."""
-        blocks = {name: array for name, array in saved.items() if name not in _REPLICATED}
-        own = own_rows(full.comm, blocks, len(full.problem.initial_state))
-        return cls(**own, **{name: np.asarray(saved[name])[()] for name in _REPLICATED})
+_REPLICATED = tuple(field.name for field in fields(Snapshots) if field.name not in _DISTRIBUTED)
 
 
 def take_snapshots(
-    full: FullModel, x: Array, weights: Array | None, previous: Snapshots | None
+    full: FullModel, x: Array, weights: Array | None, previous: Projection | None
 ) -> Snapshots:
     """The snapshots at a new iterate, with what is still useful of the previous ones."""
     state = full.solve(x)
-    extras, drift = np.zeros((len(state), 0)), np.inf
+    units = np.eye(len(full.problem.outputs))[:MAX_CURVATURES]
+    extras = np.zeros((len(state), 0))
     if previous is not None:
-        move = previous.state - state
-        extras = np.column_stack([move, previous.adjoints, previous.extras])[:, :MAX_EXTRAS]
-        drift = previous.drift + norm(full.comm, move) / (norm(full.comm, state) or 1.0)
+        old = previous.snapshots
+        extras = np.column_stack([old.state - state, old.adjoints, old.extras])[:, :MAX_EXTRAS]
 
-    if len(x) > MAX_SENSITIVITIES:
-        directions, sensitivities, second_adjoints = _chosen_sensitivities(
-            full, x, weights, previous
-        )
-        extras, drift = np.hstack([extras, second_adjoints]), 0.0
-    elif previous is not None and drift < SMALL_MOVE:
-        directions, sensitivities = previous.directions, previous.sensitivities
+    if previous is not None and _predicted_well(previous, x, state):
+        directions, model = previous.snapshots.directions, previous.model
+        sensitivities = previous.basis @ (model.sensitivities(x) @ directions)
+        curvatures = [directions.T @ model.hessian(x, unit) @ directions for unit in units]
     else:
-        directions, sensitivities, drift = np.eye(len(x)), full.sensitivities(x), 0.0
-    adjoints = full.adjoints(x)
+        full.factorise(state, x)
+        if len(x) <= MAX_SENSITIVITIES:
+            directions, sensitivities = np.eye(len(x)), full.sensitivities(x)
+        else:
+            directions, sensitivities, second_adjoints = _chosen_sensitivities(full, x, weights)
+            extras = np.hstack([extras, second_adjoints])
+        curvature, adjoints = full.assembler.curvature, full.adjoints(x)
+        curvatures = [
+            curvature(state, x, unit, adjoints @ unit, sensitivities, directions) for unit in units
+        ]
     return Snapshots(
-        x,
-        state,
-        full.value(x),
-        full.jacobian(x),
-        adjoints,
-        directions,
-        sensitivities,
-        extras,
-        drift,
+        x=x,
+        state=state,
+        adjoints=full.adjoints(x),
+        outputs=full.value(x),
+        jacobian=full.jacobian(x),
+        directions=directions,
+        sensitivities=sensitivities,
+        curvatures=np.array(curvatures),
+        extras=extras,
     )
 
 
-def refine_snapshots(
-    full: FullModel, snapshots: Snapshots, trial: Array, state: Array
-) -> Snapshots:
-    """The snapshots, and Newton corrections of the reduced ``state`` at ``trial``.
+def refine_snapshots(previous: Projection, trial: Array) -> Snapshots:
+    """A model's snapshots, and Newton corrections of its state at ``trial``.
 
     The corrections use the factors at hand, so a refinement costs no full solve.
     """
+    full, snapshots = previous.full, previous.snapshots
+    state = snapshots.state
+    with suppress(EvaluationError):
+        state = previous.state(trial)
     corrections: list[Array] = []
     last_length = np.inf
     for _ in range(CORRECTIONS):
@@ -125,8 +98,31 @@ def refine_snapshots(
     return replace(snapshots, extras=extras, refinements=snapshots.refinements + 1)
 
 
+def save_snapshots(full: FullModel, snapshots: Snapshots) -> dict[str, Any]:
+    """All ranks' snapshots as named arrays."""
+    saved = gather_rows(full.comm, {name: getattr(snapshots, name) for name in _DISTRIBUTED})
+    return saved | {name: np.asarray(getattr(snapshots, name)) for name in _REPLICATED}
+
+
+def load_snapshots(full: FullModel, saved: Mapping[str, Any]) -> Snapshots:
+    """The inverse of ``save_snapshots``."""
+    blocks = {name: array for name, array in saved.items() if name not in _REPLICATED}
+    own: dict[str, Any] = own_rows(full.comm, blocks, len(full.problem.initial_state))
+    return Snapshots(**own, **{name: np.asarray(saved[name])[()] for name in _REPLICATED})
+
+
+def _predicted_well(previous: Projection, x: Array, state: Array) -> bool:
+    if not previous.model.has_solved(x):
+        return False
+    comm = previous.full.comm
+    miss, move = norm(comm, state - previous.state(x)), norm(comm, state - previous.snapshots.state)
+    global ETA
+    ETA = miss / move
+    return miss < GOOD_PREDICTION * move
+
+
 def _chosen_sensitivities(
-    full: FullModel, x: Array, weights: Array | None, previous: Snapshots | None
+    full: FullModel, x: Array, weights: Array | None
 ) -> tuple[Array, Array, Array]:
     """Directions in which the outputs curve most, with their sensitivities and second adjoints.
 
@@ -134,7 +130,6 @@ def _chosen_sensitivities(
     They come from one step of subspace iteration with that Hessian.
     """
     state, assembler = full.solve(x), full.assembler
-    full.factorise(state, x)
     gradients = full.jacobian(x).T
     weights = np.ones(gradients.shape[1]) if weights is None else weights
     adjoint = full.adjoints(x) @ weights
