@@ -39,11 +39,11 @@ class TunableBlockData(ExternalGreyBoxBlockData):
             raise TypeError(f"{where}: identity must be text.")
         if "comm" in callbacks and not hasattr(callbacks["comm"], "allgather"):
             raise TypeError(f"{where}: comm must be an mpi4py communicator.")
-        variables = [] if inputs is None else list(_flatten(inputs, where))
-        if not variables:
+        given = [] if inputs is None else list(_flatten(inputs, where))
+        simulator = Simulator(given, _names(outputs, where), Shared(callbacks))
+        if not simulator.inputs:
             raise ValueError(f"{where} needs at least one variable as inputs.")
-        simulator = Simulator(variables, _names(outputs, where), Shared(callbacks))
-        self.set_external_model(simulator, inputs=variables)
+        self.set_external_model(simulator, inputs=simulator.inputs)
 
 
 @ModelComponentFactory.register("A simulation whose outputs are functions of model variables.")
@@ -79,8 +79,9 @@ class TunableBlock(ExternalGreyBoxBlock):
         return super().__new__(cls)
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
+        starts_with_inputs = _starts_with_inputs(args, kwargs)
         given = {name: kwargs.pop(name) for name in ARGUMENTS if name in kwargs}
-        if _starts_with_inputs(args, given):
+        if starts_with_inputs:
             positional = dict(zip(STRUCTURE + FUNCTIONS, args, strict=False))
             if len(positional) < len(args) or positional.keys() & given.keys():
                 raise TypeError("TunableBlock got too many arguments, or one of them twice.")
@@ -113,7 +114,7 @@ class ScalarTunableBlock(TunableBlockData, TunableBlock):
     """A ``TunableBlock`` without an index."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
-        TunableBlockData.__init__(self, component=self)
+        ExternalGreyBoxBlockData.__init__(self, component=self)
         TunableBlock.__init__(self, *args, **kwargs)
         self._data[None] = self
         self._index = UnindexedComponent_index
@@ -148,7 +149,7 @@ def _starts_with_inputs(args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> boo
     if not args or "inputs" in kwargs:
         return False
     first = args[0][0] if isinstance(args[0], list | tuple) and args[0] else args[0]
-    return isinstance(first, Var | VarData | IndexedComponent_slice)
+    return "rule" not in kwargs or isinstance(first, Var | VarData | IndexedComponent_slice)
 
 
 def _lasting(given: Any) -> Any:
@@ -158,11 +159,9 @@ def _lasting(given: Any) -> Any:
     return list(given)
 
 
-def _flatten(inputs: Any, where: str) -> Iterator[VarData]:
-    if isinstance(inputs, VarData):
+def _flatten(inputs: Any, where: str) -> Iterator[Var | VarData]:
+    if isinstance(inputs, Var | VarData):
         yield inputs
-    elif isinstance(inputs, Var):
-        yield from inputs.values()
     elif isinstance(inputs, Iterable) and not isinstance(inputs, str | ComponentBase):
         for item in inputs:
             yield from _flatten(item, where)

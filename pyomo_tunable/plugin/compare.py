@@ -8,8 +8,8 @@ from pyomo.common.errors import ApplicationError
 from pyomo_tunable.plugin.options import configured
 from pyomo_tunable.plugin.registry import SOLVERS
 from pyomo_tunable.plugin.solvers import TunableSolver
-from pyomo_tunable.plugin.translation import translate
-from pyomo_tunable.report import Comparison
+from pyomo_tunable.plugin.translator import translate
+from pyomo_tunable.report import Comparison, Summary
 
 Choice = str | tuple[str, Mapping[str, Any]]
 
@@ -34,7 +34,8 @@ def compare(
         not installed or cannot take the model's blocks.
     """
     engines = {label: _engine(choice, options) for label, choice in _labelled(solvers).items()}
-    unavailable, summaries = {}, {}
+    unavailable: dict[str, str] = {}
+    summaries: dict[str, Summary] = {}
     for label, engine in engines.items():  # every misspelling shows before the first solve
         try:
             engine.algorithm(engine.config.solver_options.value())

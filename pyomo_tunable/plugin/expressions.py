@@ -123,7 +123,7 @@ class ExpressionReader(StreamBasedExpressionVisitor):
 
     def _constant(self, constant: Any) -> Node:
         try:
-            return self.graph.constant(float(value(constant, exception=False)))
+            return self.graph.constant(float(constant() if callable(constant) else constant))
         except (TypeError, ValueError, ArithmeticError) as error:
             message = f"'{self._owner.name}' contains '{constant}', which has no numeric value."
             raise ValueError(message) from error

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Mapping
 from contextlib import suppress
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -37,11 +38,11 @@ SOLVED = (0, 1, 6)
 STATUSES = {
     2: Status.INFEASIBLE,
     4: Status.UNBOUNDED,
-    -1: Status.ITERATION_LIMIT,
     -4: Status.TIME_LIMIT,
     -5: Status.TIME_LIMIT,
 }
 INVALID_OPTION = -12
+LARGEST_INTEGER = 2**31 - 1
 
 
 @functools.cache
@@ -57,7 +58,7 @@ def cyipopt_module() -> Any:
 def solve(
     problem: Problem, settings: Settings, options: Mapping[str, Any], observer: Observer | None
 ) -> Result:
-    """Solves ``problem`` without its surrogates. ``options`` are IPOPT's own."""
+    """Solves ``problem`` without its surrogates. ``options`` are IPOPT's own, in its types."""
     for block in problem.blocks:
         if block.value is None:
             raise ValueError(f"Block '{block.name}' has no value, so only tunable_sqp can use it.")
@@ -70,12 +71,16 @@ def solve(
     kind = CallbacksWithHessian if exact and not lacking else Callbacks
     with open_boxes(problem, settings) as (boxes, ledger):
         no_result = cyipopt_module().CyIpoptEvaluationError
-        callbacks = kind(Model(problem, boxes), ledger, observer, no_result)
+        callbacks = kind(Model(problem, boxes), Progress(problem, ledger, observer), no_result)
         ipopt = _configured(callbacks, options)
         try:
             result = _run(ipopt, callbacks, starting_point(problem, boxes))
             if result.status is Status.STALLED and result.history:
-                # A second run has scales from the better point, and finer differences.
+                # IPOPT's scaling dates from the start, and forward differences may be too coarse.
+                if all(scale is None for scale in _scales(problem)):
+                    ipopt.add_option(
+                        "nlp_scaling_method", options.get("nlp_scaling_method", "none")
+                    )
                 for box in boxes:
                     box.use_central_differences()
                 callbacks.latest = None
@@ -90,7 +95,7 @@ def solve(
 
 
 def _configured(callbacks: Callbacks, options: Mapping[str, Any]) -> Any:
-    problem, settings = callbacks.model.problem, callbacks.ledger.settings
+    problem, settings = callbacks.model.problem, callbacks.progress.ledger.settings
     ipopt = cyipopt_module().Problem(
         n=problem.start.size,
         m=problem.constraint_lower.size,
@@ -103,7 +108,7 @@ def _configured(callbacks: Callbacks, options: Mapping[str, Any]) -> Any:
     defaults: dict[str, Any] = {
         "tol": settings.tol,
         "constr_viol_tol": settings.constr_viol_tol,
-        "max_iter": settings.max_iter,
+        "max_iter": LARGEST_INTEGER,  # the history counts the iterations, over both runs
         "bound_relax_factor": 0.0,
         "print_level": 0,
         "sb": "yes",
@@ -111,24 +116,27 @@ def _configured(callbacks: Callbacks, options: Mapping[str, Any]) -> Any:
     if not isinstance(callbacks, CallbacksWithHessian):
         defaults["hessian_approximation"] = "limited-memory"
         defaults["limited_memory_max_history"] = LBFGS_HISTORY
-    scales = (problem.objective_scale, problem.variable_scale, problem.constraint_scale)
+    scales = _scales(problem)
     if any(scale is not None for scale in scales):
         defaults["nlp_scaling_method"] = "user-scaling"
         ipopt.set_problem_scaling(
             problem.objective_scale or 1.0,
             *(None if scale is None else np.nan_to_num(scale, nan=1.0) for scale in scales[1:]),
         )
-    for name, default in defaults.items():
-        ipopt.add_option(name, default)
-    for name, given in options.items():
-        _pass_on(ipopt, name, given)
-    if not callbacks.ledger.is_root:
+    for name, setting in {**defaults, **options}.items():
+        ipopt.add_option(name, setting)
+    if not callbacks.progress.ledger.is_root:
         ipopt.add_option("print_level", 0)
     return ipopt
 
 
-def _pass_on(ipopt: Any, name: str, given: Any) -> None:
-    """Sets one of IPOPT's options. IPOPT insists on its type, and tells it only by refusing."""
+def _scales(problem: Problem) -> tuple[Any, Any, Any]:
+    return problem.objective_scale, problem.variable_scale, problem.constraint_scale
+
+
+def typed_option(name: str, given: Any) -> Any:
+    """An option's value in the type that IPOPT wants, which it tells only by refusing others."""
+    ipopt = cyipopt_module().Problem(1, 0, SimpleNamespace(objective=sum, gradient=np.ones_like))
     readings: list[Any] = [("yes" if given else "no") if isinstance(given, bool) else str(given)]
     with suppress(TypeError, ValueError, OverflowError):
         number = float(given)
@@ -136,27 +144,30 @@ def _pass_on(ipopt: Any, name: str, given: Any) -> None:
     with capture_output(capture_fd=True):
         for reading in readings:
             with suppress(TypeError, OverflowError):
-                return ipopt.add_option(name, reading)
+                ipopt.add_option(name, reading)
+                return reading
     raise unknown_option(name, f"IPOPT refuses the option '{name}' with the value {given!r}.")
 
 
 def _run(ipopt: Any, callbacks: Callbacks, start: Array) -> Result:
     """One run of IPOPT, judged by the SQP method's measures."""
-    settings = callbacks.ledger.settings
-    callbacks.ledger.check_time()
+    settings = callbacks.progress.ledger.settings
+    callbacks.progress.ledger.check_time()
     x, answer = ipopt.solve(start)
     if callbacks.pending is not None:
         raise callbacks.pending
     code, message = answer["status"], f"IPOPT: {answer['status_msg'].decode().strip()}"
     if code == INVALID_OPTION:
         raise ValueError(f"{message} Pass print_level=5 to see which.")
-    if not callbacks.history:
+    if not callbacks.progress.history:
         status = Status.STALLED if callbacks.failure is None else Status.START_FAILED
         return _result(callbacks, status, callbacks.failure or message)
     if code not in SOLVED and code not in STATUSES and callbacks.failure is not None:
         return _result(callbacks, Status.EVALUATION_FAILED, callbacks.failure)
 
     status = STATUSES.get(code, Status.STALLED)
+    if callbacks.limit is not None:
+        status, message = callbacks.limit, ""
     try:
         point = callbacks.iterate = callbacks.point(x)
         multipliers = -answer["mult_g"]
@@ -188,8 +199,7 @@ def _bound_multipliers(point: Point, multipliers: Array, answer: Mapping[str, An
 def _result(callbacks: Callbacks, status: Status, detail: str = "") -> Result:
     """The last iterate, without multipliers."""
     point = callbacks.iterate or callbacks.latest
-    unknown = Progress(callbacks.model.problem, callbacks.ledger, None).result(status, detail)
-    unknown.history = callbacks.history
+    unknown = callbacks.progress.result(status, detail)
     if point is None:
         return unknown
     return dataclasses.replace(
@@ -198,6 +208,6 @@ def _result(callbacks: Callbacks, status: Status, detail: str = "") -> Result:
         outputs=point.outputs,
         objective=point.objective,
         constraint_violation=violation(point),
-        kkt_residual=callbacks.history[-1].kkt_residual if callbacks.history else np.nan,
+        kkt_residual=unknown.history[-1].kkt_residual if unknown.history else np.nan,
         verified=True,
     )

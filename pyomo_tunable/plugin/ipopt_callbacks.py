@@ -9,12 +9,11 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from pyomo_tunable.errors import EvaluationError
-from pyomo_tunable.evaluation.ledger import Ledger
 from pyomo_tunable.evaluation.model import Model, Point
 from pyomo_tunable.plugin.patterns import hessian_pattern, jacobian_pattern
 from pyomo_tunable.result import Iteration, Status, Stop
 from pyomo_tunable.sqp.optimality import largest, violation
-from pyomo_tunable.sqp.progress import Observer
+from pyomo_tunable.sqp.progress import Progress
 from pyomo_tunable.surrogate import Array
 
 
@@ -42,20 +41,18 @@ class Callbacks:
         iterate: IPOPT's current point, known by being the last one that it differentiated.
         failure: The message of a failed evaluation since the last iteration.
         pending: The exception that ends the solve.
+        limit: The status that ended it between two iterations.
     """
 
-    def __init__(
-        self, model: Model, ledger: Ledger, observer: Observer | None, no_result: type[Exception]
-    ) -> None:
+    def __init__(self, model: Model, progress: Progress, no_result: type[Exception]) -> None:
         self.model = model
-        self.ledger = ledger
+        self.progress = progress
         self.no_result = no_result
-        self.history: list[Iteration] = []
         self.iterate: Point | None = None
         self.latest: Point | None = None
         self.failure: str | None = None
         self.pending: BaseException | None = None
-        self._observer = observer
+        self.limit: Status | None = None
         self._jacobian = jacobian_pattern(model.problem)
 
     def point(self, x: Array) -> Point:
@@ -90,10 +87,12 @@ class Callbacks:
         if self.pending is None and self.iterate is not None:
             try:
                 self._record(self.iterate, dual_infeasibility, step_length)
+            except Stop as stop:
+                self.limit = stop.status
             except BaseException as error:
                 self.pending = error
         self.failure = None
-        return self.pending is None
+        return self.pending is None and self.limit is None
 
     def _differentiated(self, x: Array) -> Point:
         point = self.point(x)
@@ -102,28 +101,19 @@ class Callbacks:
         return point
 
     def _record(self, point: Point, residual: float, step_length: float) -> None:
+        history = self.progress.history
         entry = Iteration(
-            number=len(self.history),
+            number=len(history),
             x=point.x.copy(),
             objective=point.objective,
             constraint_violation=violation(point),
             kkt_residual=residual,
-            costs=self.ledger.snapshot(),
-            step_norm=largest(point.x - self.history[-1].x) if self.history else 0.0,
+            costs=self.progress.ledger.snapshot(),
+            step_norm=largest(point.x - history[-1].x) if history else 0.0,
             step_length=step_length,
         )
-        self.history.append(entry)
-
-        def show() -> None:
-            if self._observer is not None and self.ledger.is_root:
-                self._observer(entry)
-            callback = self.ledger.settings.callback
-            answer = callback and callback(entry)
-            if isinstance(answer, bool | np.bool_) and answer:
-                raise Stop(Status.USER_STOP)
-
-        self.ledger.together(show)
-        self.ledger.check_time()
+        self.progress.add(entry)
+        self.progress.check_limits()
 
 
 class CallbacksWithHessian(Callbacks):

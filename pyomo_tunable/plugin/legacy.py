@@ -11,6 +11,7 @@ from typing import Any, Self
 from pyomo.common.collections import Bunch
 from pyomo.common.enums import SolverAPIVersion
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
+from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt.base.solvers import OptSolver
 from pyomo.scripting.solve_config import default_config_block
 
@@ -74,6 +75,7 @@ class LegacySolver:
                 message = outcome.result.message
                 logger.warning("%s ended as '%s'. %s", self.name, outcome.summary.reason, message)
         if outcome.config.load_solutions and len(results.solution):
+            StaleFlagManager.mark_all_as_stale()
             outcome.solution.load_solution()
             results.hand_solution_to(model)
         error: Any = None

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from typing import Any
 
-from pyomo.core import maximize, minimize
+from pyomo.core import Model, maximize, minimize
 from pyomo.core.base.suffix import active_import_suffix_generator
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import Solution, SolutionStatus, SolverResults
@@ -27,7 +27,7 @@ class LegacyResults(SolverResults):
 
     def hand_solution_to(self, model: Any) -> None:
         """Moves the solution to ``model.solutions``, where every legacy solver leaves it."""
-        if hasattr(model, "solutions"):
+        if isinstance(model, Model):
             model.solutions.clear(clear_symbol_maps=False)
             model.solutions.add_symbol_map(self._smap)
             model.solutions.add_solution(self.solution(0), id(self._smap))

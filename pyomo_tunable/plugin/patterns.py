@@ -31,7 +31,9 @@ class Pattern:
 def jacobian_pattern(problem: Problem) -> Pattern:
     """The pattern of the constraints' Jacobian. Each block's own Jacobian counts as full."""
     chain = _chain(problem)
-    return Pattern(_ones(problem.algebra.derivatives(np.ones(chain.shape[0]))[1]) @ chain)
+    structure = _ones(problem.algebra.derivatives(np.ones(chain.shape[0]))[1]) @ chain
+    # IPOPT refuses constraints whose Jacobian has no entry at all.
+    return Pattern(structure if structure.nnz else sparse.eye_array(*structure.shape))
 
 
 def hessian_pattern(problem: Problem) -> Pattern:

@@ -15,7 +15,8 @@ from pyomo_tunable.evaluation.ledger import Ledger
 from pyomo_tunable.plugin.options import Config, settings_of
 from pyomo_tunable.plugin.outcome import Outcome
 from pyomo_tunable.plugin.solution import Solution
-from pyomo_tunable.plugin.translation import Translation, translate
+from pyomo_tunable.plugin.translation import Translation
+from pyomo_tunable.plugin.translator import translate
 from pyomo_tunable.problem import Problem
 from pyomo_tunable.report import Summary
 from pyomo_tunable.report.log import Log
@@ -86,7 +87,7 @@ def _signed(record: Any, sign: float) -> Any:
 def _in_model_terms(result: Result, translation: Translation) -> Result:
     """The result with the model's sign of the objective, and its names for what is undefined."""
     detail, sign = result.detail, translation.sign
-    if result.status is Status.START_FAILED and not result.costs.failures:
+    if result.status is Status.START_FAILED and not detail.startswith("Block '"):
         # The outputs are not known. What fails for both signs of them fails through the algebra.
         z = [np.append(result.x, np.full(result.outputs.size, guess)) for guess in (0.5, -0.5)]
         first, second = map(translation.undefined_at, z)
@@ -96,4 +97,7 @@ def _in_model_terms(result: Result, translation: Translation) -> Result:
             detail = f"{detail} Look at {', '.join(names[:NAMED_ROWS])}{more}."
     history = [_signed(iteration, sign) for iteration in result.history]
     objective = sign * result.objective + 0.0
-    return dataclasses.replace(result, objective=objective, history=history, detail=detail)
+    warnings = translation.warnings() + result.warnings
+    return dataclasses.replace(
+        result, objective=objective, history=history, detail=detail, warnings=warnings
+    )

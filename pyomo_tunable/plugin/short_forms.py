@@ -1,6 +1,5 @@
 """A block together with its one use."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,32 +8,17 @@ from pyomo.core.base.block import ScalarBlock
 
 from pyomo_tunable.plugin.block import TunableBlock
 
-Callback = Callable[..., Any] | None
-
 
 class TunableObjective(ScalarBlock):
     """An objective that is a simulation's one output. ``pyo.value`` of it is its value.
 
-    The arguments are those of ``TunableBlock``, and ``sense``. The parts are ``block``, whose
-    output is named ``"value"``, and ``objective``.
+    The arguments are ``sense``, and those of ``TunableBlock`` without ``outputs``. The parts are
+    ``block``, whose output is named ``"value"``, and ``objective``.
     """
 
-    def __init__(
-        self,
-        inputs: Any,
-        value: Callback = None,
-        jacobian: Callback = None,
-        hessian: Callback = None,
-        surrogate: Callback = None,
-        *,
-        sense: Any = minimize,
-        **options: Any,
-    ) -> None:
+    def __init__(self, inputs: Any, *functions: Any, sense: Any = minimize, **options: Any) -> None:
         super().__init__()
-        callbacks = {"value": value, "jacobian": jacobian, "hessian": hessian}
-        self.block = TunableBlock(
-            inputs=inputs, outputs=["value"], surrogate=surrogate, **callbacks, **options
-        )
+        self.block = TunableBlock(inputs, ["value"], *functions, **options)
         self.objective = Objective(rule=_output, sense=sense)
 
     def __call__(self, exception: bool = True) -> float | None:
@@ -53,11 +37,7 @@ class TunableConstraint(ScalarBlock):
     def __init__(
         self,
         inputs: Any,
-        value: Callback = None,
-        jacobian: Callback = None,
-        hessian: Callback = None,
-        surrogate: Callback = None,
-        *,
+        *functions: Any,
         equals: Any = None,
         lower: Any = None,
         upper: Any = None,
@@ -76,10 +56,7 @@ class TunableConstraint(ScalarBlock):
         self._limits = [
             [limit[row] if _is_list(limit) else limit for limit in (lower, upper)] for row in rows
         ]
-        callbacks = {"value": value, "jacobian": jacobian, "hessian": hessian}
-        self.block = TunableBlock(
-            inputs=inputs, outputs=rows, surrogate=surrogate, **callbacks, **options
-        )
+        self.block = TunableBlock(inputs, rows, *functions, **options)
         self.constraint = Constraint(rows, rule=_within_limits)
 
 
@@ -91,6 +68,8 @@ def _output(parent: TunableObjective) -> Any:
     return parent.block.outputs["value"]
 
 
-def _within_limits(parent: TunableConstraint, row: int) -> tuple[Any, Any, Any]:
+def _within_limits(parent: TunableConstraint, row: int) -> Any:
     lower, upper = parent._limits[row]
+    if lower is None and upper is None:
+        return Constraint.Skip
     return lower, parent.block.outputs[row], upper

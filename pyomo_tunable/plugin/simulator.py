@@ -34,7 +34,8 @@ class Simulator(ExternalGreyBoxModel):
     """
 
     def __init__(self, inputs: list[Any], outputs: Sequence[Hashable], callbacks: Shared) -> None:
-        self.inputs = inputs
+        self._declared = inputs
+        self.inputs = self._entries()
         self.outputs = list(outputs)
         self.callbacks = callbacks
         self._x = self._weights = np.empty(0)
@@ -46,6 +47,11 @@ class Simulator(ExternalGreyBoxModel):
 
     def block(self, name: str) -> Block:
         """The black box, with inputs 0, 1, ..."""
+        if (size := len(self._entries())) != len(self.inputs):
+            raise ValueError(
+                f"Block '{name}' was declared with {len(self.inputs)} inputs, and those variables "
+                f"now have {size} entries. Declare the block after discretising the model."
+            )
         return Block(
             name=name,
             inputs=np.arange(len(self.inputs)),
@@ -84,6 +90,10 @@ class Simulator(ExternalGreyBoxModel):
         if self.callbacks.get("hessian") is None:
             raise AttributeError("The block has no hessian.")
         return self._lower_hessian
+
+    def _entries(self) -> list[Any]:
+        groups = [given.values() if given.is_indexed() else [given] for given in self._declared]
+        return [variable for group in groups for variable in group]
 
     def _lower_hessian(self) -> sparse.coo_matrix:
         hessian = self._evaluate(BlackBox.hessian, self._weights) @ np.eye(self._x.size)

@@ -58,8 +58,8 @@ class Solution(SolutionLoader):
         if not self._has_duals:
             return {}
         costs, sign = self.get_reduced_costs(), self._translation.sign
-        lower = [(v, cost * (sign * cost > 0)) for v, cost in costs.items() if v.has_lb()]
-        upper = [(v, cost * (sign * cost < 0)) for v, cost in costs.items() if v.has_ub()]
+        lower = [(v, cost * (sign * cost > 0)) for v, cost in costs.items()]
+        upper = [(v, cost * (sign * cost < 0)) for v, cost in costs.items()]
         return {
             "dual": self.get_duals(),
             "rc": costs,

@@ -130,6 +130,5 @@ class TunableIpopt(TunableSolver):
     def algorithm(self, other_options: dict[str, Any]) -> Algorithm:
         if not self.available():
             raise ApplicationError(ipopt.INSTALL_HINT)
-        return lambda problem, settings, observer: ipopt.solve(
-            problem, settings, other_options, observer
-        )
+        typed = {name: ipopt.typed_option(name, given) for name, given in other_options.items()}
+        return lambda problem, settings, observer: ipopt.solve(problem, settings, typed, observer)

@@ -47,6 +47,8 @@ def starting_values(variables: Sequence[Any], lower: Array, upper: Array) -> Arr
 def require_continuous(variables: Sequence[Any]) -> None:
     """Refuses the variables that a continuous solver cannot move."""
     for variable in variables:
+        if variable.ctype is None:
+            raise ValueError("The model still uses a variable or an output that was deleted.")
         if variable.ctype.__name__ == "DerivativeVar":
             raise UnsupportedModelError(
                 f"'{variable.name}' is a derivative that is not discretised. "
