@@ -61,7 +61,8 @@ class Problem:
     """The problem of the module's docstring. Missing bounds are infinite.
 
     The scales are the user's: each multiplies its quantity to make it about 1. Where they are
-    ``None``, or NaN for an entry, the solver chooses.
+    ``None``, or NaN for an entry, the solver chooses. Each of the ``links`` names a variable that
+    carries an output into another block, and its equation ``output - x[variable] == 0``.
     """
 
     start: Array
@@ -74,6 +75,7 @@ class Problem:
     variable_scale: Array | None = None
     constraint_scale: Array | None = None
     objective_scale: float | None = None
+    links: Sequence[tuple[int, int]] = ()
 
     @property
     def comm(self) -> Any:

@@ -14,9 +14,11 @@ class Record:
 
     Attributes:
         block: The block's name.
-        kind: ``"value"``, ``"jacobian"``, ``"hessian"`` or ``"surrogate"``.
+        kind: ``"value"``, ``"jacobian"``, ``"hessian"``, ``"surrogate"`` for a build, or
+            ``"call"`` for a simulation that a surrogate ran.
         x: The block's inputs.
-        key: What else identifies the call: a Hessian's weights, a build's count of refinements.
+        key: What else identifies the call: a Hessian's weights, a build's count of refinements, a
+            call's tolerance.
         arrays: The result under ``"result"``, or a surrogate's saved state. Numeric or text arrays.
         failure: The message of a failed evaluation, which has no arrays.
     """

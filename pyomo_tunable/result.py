@@ -90,25 +90,26 @@ class InnerIteration:
 
 @dataclass(frozen=True)
 class Decrease:
-    """The terms of the paper's conditions for one outer step, in the solver's scaled units.
+    """The terms of the paper's conditions for one outer step, in the objective's units.
 
-    The merit values are the model's at the iterate, its Cauchy point and the next iterate, with
-    one penalty. ``slope`` is the step length times the directional derivative. The errors are
-    raised to the power omega. ``bound`` is what they may not exceed, and ``round_off`` the slack
-    of every comparison. ``provisional`` marks a step that left the error region, and was accepted
-    because the next model, with merit ``confirmed_merit``, showed the decrease.
+    The merit values are the model's at the iterate, its Cauchy point and the next iterate, and the
+    next model's there, all with one penalty. ``slope`` is the step length times the directional
+    derivative, and ``round_off`` the slack of every comparison. Each error is raised to the power
+    omega and may not exceed its bound. ``provisional`` marks a Cauchy point that was admitted by
+    lowering the estimate of the error's constant.
     """
 
     merit: float
     cauchy_merit: float
     next_merit: float
+    confirmed_merit: float
     slope: float
-    cauchy_error: float
-    next_error: float
-    bound: float
     round_off: float
+    cauchy_error: float = 0.0
+    cauchy_bound: float = 0.0
+    next_error: float = 0.0
+    next_bound: float = 0.0
     provisional: bool = False
-    confirmed_merit: float = float("nan")
 
 
 @dataclass(frozen=True)

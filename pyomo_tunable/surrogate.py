@@ -74,3 +74,5 @@ class Request:
     lower: Array | None = None
     upper: Array | None = None
     weights: Array | None = None
+    # For the package's own surrogates whose calls are expensive: they go through the checkpoint.
+    _remember: Callable[[Array, float, Callable[[], dict[str, Any]]], dict[str, Any]] | None = None

@@ -38,15 +38,18 @@ class BlackBox:
         self.memory = memory
         self.shape = (len(block.output_names), len(block.inputs))
         self.has_hessian = block.hessian is not None
-        self.noise: Array | None = None
+        self.noise = np.zeros(self.shape[0])
+        self.noise_is_measured = False
+        self.is_noisy = False
 
     def call(self, label: str, account: str, action: Callable[[], Any], shared: bool = True) -> Any:
         """Runs users' code on every rank. With ``shared``, all get rank 0's answer."""
+        failures = (EvaluationError, *self.block.failures)
 
         def guarded() -> Any:
             try:
                 return action()
-            except (EvaluationError, *self.block.failures) as error:
+            except failures as error:
                 message = str(error)
                 if not message.startswith("Block '"):
                     message = f"{self.source(label)} failed: {message or type(error).__name__}"
@@ -113,11 +116,12 @@ class BlackBox:
         """Measures the noise at ``x`` and fits the differences to it. True if it is news."""
         value, before = self.value(x), self.noise
         noise = self.differences.noise(self._values, x, value)
-        self.noise = noise if before is None else np.maximum(noise, before)
+        self.noise, self.noise_is_measured = np.maximum(noise, before), True
         relative = noise / np.maximum(1.0, np.abs(value))
-        significant = (relative > NOISE_THRESHOLD) & (before is None or noise > 10 * before)
+        significant = (relative > NOISE_THRESHOLD) & (noise > 10 * before)
         if not significant.any():
             return False
+        self.is_noisy = True
         step = min(relative.max() ** (1 / 3), LARGEST_DIFFERENCE_STEP)
         self.differences = dataclasses.replace(
             self.differences, central=True, step=max(step, self.differences.step)
@@ -175,7 +179,7 @@ class BlackBox:
             record = Record(self.block.name, kind, x, key, {"result": result})
         self._keep(record)
         if self.ledger.settings.checkpoint is not None:
-            dense = {k: v.toarray() if sparse.issparse(v) else v for k, v in record.arrays.items()}
+            dense = {name: _dense(array) for name, array in record.arrays.items()}
             self.memory.write(dataclasses.replace(record, arrays=dense))
         return record
 
@@ -185,6 +189,10 @@ class BlackBox:
         costs.failures += record.failure is not None
         self.memory.keep(record)
         return record
+
+
+def _dense(matrix: Any) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
 def run_side_by_side(calls: Sequence[tuple[BlackBox, Array]], kind: str) -> None:

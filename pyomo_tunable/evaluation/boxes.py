@@ -31,6 +31,8 @@ def open_boxes(problem: Problem, settings: Settings) -> Iterator[tuple[list[Blac
         stored = ledger.from_root(
             ledger.together(lambda: [] if checkpoint is None else checkpoint.records())
         )
+        notes = ledger.from_root([] if checkpoint is None else checkpoint.warnings)
+        ledger.warnings.update({note: note for note in notes})
         boxes, sizes = [], problem.typical_sizes()
         for block in problem.blocks:
             lower, upper = problem.lower[block.inputs], problem.upper[block.inputs]

@@ -36,7 +36,8 @@ class Differences:
     def jacobian(self, batch: Batch, x: Array, value: Array) -> Array:
         """The Jacobian at ``x``, where the function has ``value``. Fixed inputs get zeros."""
         jacobian = np.zeros((value.size, x.size))
-        waiting = {i: iter(self._stencils(x, i)) for i in np.flatnonzero(self.lower < self.upper)}
+        movable = np.flatnonzero(self.lower < self.upper).tolist()
+        waiting = {i: iter(self._stencils(x, i)) for i in movable}
         while waiting:
             stencils = {i: next(attempts, None) for i, attempts in waiting.items()}
             points = []

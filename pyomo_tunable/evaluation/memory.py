@@ -37,6 +37,9 @@ class Memory:
         self._journal = journal
         self._known: dict[str, dict[bytes, Record]] = {"value": {}, "jacobian": {}, "hessian": {}}
         self._stored = {(record.kind, _address(record.x, record.key)): record for record in stored}
+        # A block that never got beyond its first point may have been mended, so it is tried again.
+        if len({record.x.tobytes() for record in self._stored.values()}) == 1:
+            self._stored = {key: r for key, r in self._stored.items() if r.failure is None}
 
     def known(self, kind: str, x: Array, key: Array) -> Record | None:
         """A result that this solve has already seen."""
@@ -61,8 +64,13 @@ class Memory:
         """Puts a result in the checkpoint, if there is one."""
         if self._ledger.settings.checkpoint is None:
             return
+
+        def append() -> None:
+            if self._journal is not None:  # it is rank 0's
+                self._journal.append(record)
+
         try:
-            self._ledger.together(lambda: self._journal and self._journal.append(record))
+            self._ledger.together(append)
         except CheckpointError as error:
             raise Stop(Status.CHECKPOINT_FAILED, str(error)) from error
 

@@ -14,6 +14,14 @@ from pyomo_tunable.evaluation.blackbox import BlackBox, run_side_by_side
 from pyomo_tunable.problem import Problem
 from pyomo_tunable.surrogate import Array
 
+# Up to these sizes, dense matrices are both faster and more robust than sparse ones.
+DENSE_VARIABLES = 200
+DENSE_ENTRIES = 200_000
+
+
+class UndefinedAlgebra(EvaluationError):
+    """The model's own expressions, not a block, have no value or derivative at a point."""
+
 
 class Source(Protocol):
     """Where a block's outputs come from: its true functions or a surrogate."""
@@ -30,14 +38,15 @@ class Derivatives:
     """First derivatives at a point.
 
     ``gradient`` and ``jacobian`` are total derivatives in x. The two ``by_output`` are partial
-    derivatives in y. ``chain`` is dz/dx, and ``blocks`` holds each block's own Jacobian.
+    derivatives in y. ``chain`` is dz/dx, and ``blocks`` holds each block's own Jacobian. The
+    matrices are dense for a small problem, and sparse otherwise.
     """
 
     gradient: Array
-    jacobian: sparse.csr_array
+    jacobian: Any
     objective_by_output: Array
-    constraints_by_output: sparse.csc_array
-    chain: sparse.csr_array
+    constraints_by_output: Any
+    chain: Any
     blocks: list[Array]
 
 
@@ -52,6 +61,11 @@ class Model:
             slice(end - len(block.output_names), end)
             for end, block in zip(ends, problem.blocks, strict=True)
         ]
+        width = problem.start.size + int(ends.max(initial=0))
+        self.is_small = (
+            problem.start.size <= DENSE_VARIABLES
+            and width * max(width, problem.constraint_lower.size) <= DENSE_ENTRIES
+        )
 
     @property
     def boxes(self) -> list[BlackBox]:
@@ -61,6 +75,20 @@ class Model:
     def at(self, x: Array) -> "Point":
         """Evaluates the model. Raises ``EvaluationError`` where it has no value."""
         return Point(self, x)
+
+    def differentiated_at(self, x: Array) -> "Point":
+        """Evaluates the model and its derivatives, so that any failure shows now."""
+        point = self.at(x)
+        point.require_derivatives()
+        return point
+
+    def rejoin(self, origin: Array, x: Array) -> Array:
+        """``x`` within the bounds; in a resumed solve, the stored point that the step means."""
+        x = x.copy()
+        for box in self.boxes:
+            inputs = box.block.inputs
+            x[inputs] = box.memory.nearest_stored(origin[inputs], x[inputs])
+        return np.clip(x, self.problem.lower, self.problem.upper)
 
     def ask(self, kind: str, x: Array) -> list[Array]:
         """Every block's ``"value"`` or ``"jacobian"`` at ``x``."""
@@ -94,11 +122,19 @@ class Point:
             in_fixed = np.repeat(fixed, np.diff(jacobian.indptr))
             jacobian.data[in_fixed & ~np.isfinite(jacobian.data)] = 0.0
         _require_finite("derivative", gradient, jacobian.data)
-        chain = _chain(size, [block.inputs for block in problem.blocks], blocks)
-        total = sparse.csr_array(jacobian) @ chain if blocks else sparse.csr_array(jacobian)
+        chain: Any = _chain(size, [block.inputs for block in problem.blocks], blocks)
+        if self.model.is_small:
+            chain, partial = chain.toarray(), jacobian.toarray()
+            total = partial @ chain
+        else:
+            partial, total = jacobian, sparse.csr_array(jacobian) @ chain
         return Derivatives(
-            gradient @ chain, total, gradient[size:], jacobian[:, size:], chain, blocks
+            gradient @ chain, total, gradient[size:], partial[:, size:], chain, blocks
         )
+
+    def require_derivatives(self) -> None:
+        """Computes the derivatives now, so that a failure shows here."""
+        _ = self.derivatives
 
     def output_weights(self, objective_weight: float, multipliers: Array) -> Array:
         """The derivative of the Lagrangian with respect to each output."""
@@ -110,29 +146,25 @@ class Point:
     def hessian(self, objective_weight: float, multipliers: Array, blocks: Sequence[Any]) -> Any:
         """The Lagrangian's Hessian, given each block's weighted Hessian (``None`` for zero).
 
-        It is sparse, or an operator if one of the blocks' is.
+        It is a matrix, or an operator if one of the blocks' is.
         """
-        problem, chain, size = self.model.problem, self.derivatives.chain, self.x.size
-        total = problem.algebra.hessian(self.z, objective_weight, multipliers).copy()
-        # As at x**1.5 on its bound: first derivatives still give a step.
-        total.data[~np.isfinite(total.data)] = 0.0
-        if problem.blocks and total.nnz:
-            total = chain.T @ total @ chain
-        else:
-            total = total[:size, :size]
+        problem, chain = self.model.problem, self.derivatives.chain
+        algebra = problem.algebra.hessian(self.z, objective_weight, multipliers)
+        if not np.isfinite(algebra.data).all():
+            # As at x**1.5 on its bound: first derivatives still give a step.
+            algebra = algebra.copy()
+            algebra.data[~np.isfinite(algebra.data)] = 0.0
+        total = chain.T @ ((algebra.toarray() if self.model.is_small else algebra) @ chain)
         operators = []
         for block, hessian in zip(problem.blocks, blocks, strict=True):
-            count = len(block.inputs)
+            if hessian is None:
+                continue
+            pick = chain[block.inputs]
             if isinstance(hessian, LinearOperator):
-                pick = sparse.csr_array(
-                    (np.ones(count), block.inputs, np.arange(count + 1)), shape=(count, size)
-                )
                 operators.append(aslinearoperator(pick.T) @ hessian @ aslinearoperator(pick))
-            elif hessian is not None:
-                entries = sparse.coo_array(hessian)
-                places = (block.inputs[entries.row], block.inputs[entries.col])
-                total = total + sparse.csc_array((entries.data, places), shape=(size, size))
-        total = sparse.csc_array(total)
+            else:
+                own = hessian if self.model.is_small else sparse.csr_array(hessian)
+                total = total + pick.T @ (own @ pick)
         return sum(operators, start=aslinearoperator(total)) if operators else total
 
 
@@ -149,4 +181,4 @@ def _chain(size: int, inputs: Sequence[Any], jacobians: Sequence[Array]) -> spar
 def _require_finite(what: str, objective: Any, constraints: Array) -> None:
     for name, numbers in (("the objective", objective), ("a constraint", constraints)):
         if not np.isfinite(numbers).all():
-            raise EvaluationError(f"The {what} of {name} is NaN or inf.")
+            raise UndefinedAlgebra(f"The {what} of {name} is NaN or inf.")

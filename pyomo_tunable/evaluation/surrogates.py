@@ -1,6 +1,7 @@
 """Builds a block's surrogates and checks what they return."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -102,6 +103,7 @@ def build_surrogate(
         lower=box.differences.lower.copy(),
         upper=box.differences.upper.copy(),
         weights=None if weights is None else weights.copy(),
+        _remember=partial(_remember, box),
     )
     key = np.array([float(refinements)])
     has_state = hasattr(builder, "save") and hasattr(builder, "restore")
@@ -122,3 +124,22 @@ def build_surrogate(
         state = box.call("save", "build_seconds", lambda: builder.save(built), shared=False)
         box.memory.write(Record(box.block.name, "surrogate", x, key, state))
     return surrogate
+
+
+def _remember(
+    box: BlackBox, x: Array, level: float, run: Callable[[], dict[str, Any]]
+) -> dict[str, Any]:
+    """``run()``, an expensive call that a surrogate makes at ``x``, by way of the checkpoint."""
+    key = np.array([float(level)])
+    if box.memory.is_stored("call", x, key):
+        record = box.memory.restore("call", x, key)
+    else:
+        try:
+            arrays, failure = box.call("the surrogate", "surrogate_seconds", run), None
+        except EvaluationError as error:
+            arrays, failure = {}, str(error)
+        record = Record(box.block.name, "call", x.copy(), key, arrays, failure)
+        box.memory.write(record)
+    if record.failure is not None:
+        raise EvaluationError(record.failure)
+    return record.arrays
