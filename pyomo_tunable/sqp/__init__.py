@@ -1,0 +1,57 @@
+"""The algorithms, on arrays and callables only."""
+
+import numpy as np
+
+from pyomo_tunable.errors import EvaluationError
+from pyomo_tunable.evaluation.boxes import open_boxes
+from pyomo_tunable.evaluation.model import Model
+from pyomo_tunable.evaluation.start import starting_point
+from pyomo_tunable.problem import Problem
+from pyomo_tunable.result import Result, Status, Stop
+from pyomo_tunable.settings import Settings
+from pyomo_tunable.sqp.curvature import require_dense_size
+from pyomo_tunable.sqp.exact import exact_sqp
+from pyomo_tunable.sqp.iterate import Stepper
+from pyomo_tunable.sqp.models import Models
+from pyomo_tunable.sqp.optimality import row_bounds
+from pyomo_tunable.sqp.outer import Outer
+from pyomo_tunable.sqp.progress import Observer, Progress
+from pyomo_tunable.sqp.tunable import tunable_sqp
+
+
+def solve(problem: Problem, settings: Settings, observer: Observer | None = None) -> Result:
+    """Solves ``problem``: with its blocks' surrogates if it has any, else on the true functions.
+
+    Whatever ends the solve, short of a bug in a callback, gives a result with the best point.
+    """
+    tunable = settings.use_surrogates and any(block.surrogate for block in problem.blocks)
+    _check_blocks(problem, settings)
+    with open_boxes(problem, settings) as (boxes, ledger):
+        progress = Progress(problem, ledger, observer)
+        stepper = Stepper(problem, settings, progress.history)
+        try:
+            if np.greater(*row_bounds(problem)).any():
+                raise Stop(Status.INFEASIBLE, "A lower bound exceeds its upper bound.")
+            try:
+                start = starting_point(problem, boxes)
+            except EvaluationError as error:
+                raise Stop(Status.START_FAILED, str(error)) from error
+            if tunable:
+                tunable_sqp(Outer(Models(problem, boxes), stepper, progress), start)
+            else:
+                exact_sqp(Model(problem, boxes), start, stepper, progress)
+        except Stop as stop:
+            return progress.result(stop.status, stop.detail)
+        except KeyboardInterrupt:
+            return progress.result(Status.INTERRUPTED)
+        return progress.result(Status.OPTIMAL)
+
+
+def _check_blocks(problem: Problem, settings: Settings) -> None:
+    for block in problem.blocks:
+        if settings.use_surrogates and block.surrogate is not None:
+            continue
+        if block.value is None:
+            raise ValueError(f"Block '{block.name}' has no value, so it needs use_surrogates=True.")
+        if block.hessian is None:
+            require_dense_size(block.name, len(block.inputs))

@@ -1,0 +1,139 @@
+"""A block's surrogate, corrected by what the solver knows about its error."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from pyomo_tunable.errors import EvaluationError
+from pyomo_tunable.evaluation.surrogates import CheckedSurrogate
+from pyomo_tunable.surrogate import Array
+
+# A bound is reported when the error at the center exceeds it by this factor and is not round-off.
+UNDERSTATEMENT = 10.0
+VALUE_FLOOR, JACOBIAN_FLOOR = 1e-7, 1e-5
+
+
+@dataclass(frozen=True)
+class Bend:
+    """For each output, a Hessian to add, and 1 or 0 for whether the surrogate's curvature stays."""
+
+    hessians: Array
+    kept: Array
+
+
+@dataclass(frozen=True)
+class Remainder:
+    """What a function has beyond its tangent, at ``step`` from the tangent's point."""
+
+    step: Array
+    value: Array
+    jacobian: Array
+
+
+class Corrected:
+    """A tangent at the center, plus the surrogate's remainder, plus a bend.
+
+    The tangent is the true functions' where their results are at hand, and else the surrogate's.
+    """
+
+    def __init__(self, surrogate: CheckedSurrogate, center: Array) -> None:
+        self.surrogate = surrogate
+        self.box = surrogate.box
+        self.center = center
+        self.has_hessian = surrogate.has_hessian
+        self.bend: Bend | None = None
+        self.is_anchored = False
+        self.understates = False
+        self.center_value = self._own_value = surrogate.value(center)
+        self.center_jacobian = self._own_jacobian = surrogate.jacobian(center)
+        self.center_error = self._own_error = surrogate.error(center)
+        self.center_jacobian_error = surrogate.jacobian_error(center)
+        if self.box.knows("value", center):
+            self._anchor_value()
+            if self.box.knows("jacobian", center):
+                self.anchor()
+
+    @property
+    def noise(self) -> Array:
+        """The noise measured in the true outputs, which the model's inherit."""
+        return self.box.noise
+
+    def anchor(self) -> None:
+        """Takes the tangent from the true functions, simulating if need be."""
+        self._anchor_value()
+        self.center_jacobian = self.box.jacobian(self.center)
+        if not self.is_anchored and not self.box.is_noisy:
+            error = np.linalg.norm(self.center_jacobian - self._own_jacobian, axis=1)
+            floor = JACOBIAN_FLOOR * (1 + np.linalg.norm(self.center_jacobian, axis=1))
+            self.audit("Jacobian", error, self.center_jacobian_error, floor)
+        self.center_jacobian_error = np.zeros(self.center_value.size)
+        self.is_anchored = True
+
+    def value(self, x: Array) -> Array:
+        """The corrected outputs."""
+        step, remainder = x - self.center, self._value_remainder(x)
+        if self.bend is not None:
+            remainder = self.bend.kept * remainder + self.bend.hessians @ step @ step / 2
+        return self.center_value + (self.center_jacobian @ step + remainder)
+
+    def jacobian(self, x: Array) -> Array:
+        """The corrected Jacobian."""
+        remainder = self.surrogate.jacobian(x) - self._own_jacobian
+        if self.bend is not None:
+            remainder = self.bend.kept[:, None] * remainder + self.bend.hessians @ (x - self.center)
+        return self.center_jacobian + remainder
+
+    def hessian(self, x: Array, weights: Array) -> Any:
+        """The corrected weighted Hessian."""
+        if self.bend is None:
+            return self.surrogate.hessian(x, weights)
+        own = self.surrogate.hessian(x, weights * self.bend.kept)
+        bend = np.tensordot(weights, self.bend.hessians, 1)
+        return own + (aslinearoperator(bend) if isinstance(own, LinearOperator) else bend)
+
+    def remainder(self, x: Array) -> Remainder:
+        """The remainder of the surrogate as it was built."""
+        jacobian = self.surrogate.jacobian(x) - self._own_jacobian
+        return Remainder(x - self.center, self._value_remainder(x), jacobian)
+
+    def is_intact(self) -> bool:
+        """Whether the surrogate still has the tangent that it was built with."""
+        try:
+            value, jacobian = (
+                self.surrogate.value(self.center),
+                self.surrogate.jacobian(self.center),
+            )
+        except EvaluationError:
+            return False
+        return np.allclose(value, self._own_value, 1e-9, 1e-12) and np.allclose(
+            jacobian, self._own_jacobian, 1e-7, 1e-10
+        )
+
+    def error_growth(self, x: Array) -> Array:
+        """How much the error bound at ``x`` exceeds that at the center."""
+        error = self.surrogate.error(x)
+        trusted = np.isfinite(error)
+        growth = np.where(trusted, error, 0.0) - self._own_error
+        return np.where(trusted, np.maximum(growth, 0.0), np.inf)
+
+    def audit(self, what: str, error: Array, bound: Array, floor: Array) -> None:
+        """Warns of each output whose error is far above its bound."""
+        block = self.box.block
+        for i in np.flatnonzero(error > UNDERSTATEMENT * bound + floor).tolist():
+            self.understates = True
+            self.box.ledger.warnings.setdefault(
+                (block.name, i),
+                f"Block '{block.name}', output '{block.output_names[i]}': the surrogate's error "
+                f"bound was {bound[i]:.1e} where its {what} was off by {error[i]:.1e}.",
+            )
+
+    def _value_remainder(self, x: Array) -> Array:
+        return self.surrogate.value(x) - self._own_value - self._own_jacobian @ (x - self.center)
+
+    def _anchor_value(self) -> None:
+        self.center_value = self.box.value(self.center)
+        error = np.abs(self.center_value - self._own_value)
+        self.audit("value", error, self._own_error, VALUE_FLOOR * (1 + np.abs(self.center_value)))
+        self.center_error = np.zeros(error.size)

@@ -1,0 +1,72 @@
+"""Learns the curvature that a block's surrogates get wrong, from how each misses the next."""
+
+import numpy as np
+
+from pyomo_tunable.sqp.corrected import VALUE_FLOOR, Bend, Corrected, Remainder
+from pyomo_tunable.sqp.quasi_newton import QuasiNewton, change_at_end
+from pyomo_tunable.surrogate import Array
+
+# The most numbers that a block's Hessians, one for each output, may hold.
+MAX_ENTRIES = 4_000_000
+# An error whose measured order is this close to 2 is quadratic: possibly, and surely.
+POSSIBLY, SURELY = 0.5, 0.1
+# An estimate is used if it would have left no more than this share of the last miss.
+USEFUL, SUPERIOR = 0.9, 0.5
+# Away from the center a bound may be off by any constant. Beyond this one it counts as false.
+LARGEST_HONEST_CONSTANT = 1e5
+
+
+class Hindsight:
+    """Picks, for each output, whichever of three models predicted the last Jacobian best.
+
+    The surrogate as built is right for an error of third order, as of a Galerkin model. With an
+    error of second order the outer iteration converges only linearly, so a secant estimate of the
+    error's Hessian is added. Where the surrogate's curvature is worse than none, a quasi-Newton
+    estimate replaces it, so that a useless surrogate costs about what having none does.
+    """
+
+    def __init__(self, sizes: Array, outputs: int) -> None:
+        self._affordable = outputs * sizes.size**2 <= MAX_ENTRIES
+        self._units = np.eye(outputs)
+        self._sizes = sizes
+        self._lacking, self._whole = QuasiNewton(sizes), QuasiNewton(sizes)
+        self._estimates: tuple[Array, Array] | None = None
+        self.bend: Bend | None = None
+
+    def learn(self, old: Corrected, claimed: Remainder, growth: Array, new: Corrected) -> None:
+        """Compares the remainder that ``old`` claimed with what ``new`` found at its center."""
+        step = claimed.step
+        change = new.center_jacobian - old.center_jacobian
+        miss = new.center_value - old.center_value - old.center_jacobian @ step - claimed.value
+        jacobian_miss = change - claimed.jacobian
+        if old.is_anchored and new.is_anchored:
+            floor = 10 * VALUE_FLOOR * (1 + np.abs(new.center_value))
+            old.audit("value", np.abs(miss), growth, floor + LARGEST_HONEST_CONSTANT * growth)
+        if not self._affordable or not step.any():
+            return
+
+        def norms(jacobian: Array) -> Array:
+            return np.linalg.norm(jacobian * self._sizes, axis=1)
+
+        doubt = 4 * (old.center_jacobian_error + new.center_jacobian_error)
+        clear = np.linalg.norm(jacobian_miss, axis=1) > doubt + 1e-12 * np.abs(change).sum(axis=1)
+        # For an error c * distance**order, this quotient is the order.
+        off_two = np.abs(jacobian_miss @ step / np.where(miss == 0, np.inf, miss) - 2)
+        amended, replaced = clear & (off_two < POSSIBLY), np.zeros(miss.size, dtype=bool)
+        telling = amended
+        if self._estimates is not None:
+            plain = norms(jacobian_miss)
+            left = norms(jacobian_miss - self._estimates[0] @ step)
+            amended = clear & ((left < USEFUL * plain) | (off_two < SURELY))
+            best = np.minimum(plain, left)
+            replaced = clear & (norms(change - self._estimates[1] @ step) < SUPERIOR * best)
+        self._lacking.add(step, jacobian_miss * (telling | amended)[:, None])
+        values = (old.center_value, new.center_value)
+        jacobians = (old.center_jacobian, new.center_jacobian)
+        self._whole.add(step, change_at_end(new.center, step, values, jacobians))
+        lacking, whole = self._estimates = (self._each(self._lacking), self._each(self._whole))
+        hessians = np.where(replaced[:, None, None], whole, lacking * amended[:, None, None])
+        self.bend = Bend(hessians, 1.0 - replaced) if (amended | replaced).any() else None
+
+    def _each(self, learned: QuasiNewton) -> Array:
+        return np.array([learned.matrix(unit, cautious=False) for unit in self._units])
