@@ -71,7 +71,7 @@ ignores the rest. Every other name goes to IPOPT. These of IPOPT's defaults are 
 IPOPT applies `tol` to its scaled problem. Its answer is reported as optimal if it is feasible and
 its KKT residual, measured as for `tunable_sqp`, is within {slack} times `tol`. If IPOPT ends short
 of that for lack of progress, it runs once more from its last point, unscaled and with central
-differences.
+differences. When a limit stops it, its point is its last iterate.
 
 ## Results
 

@@ -10,12 +10,10 @@ from typing import Any, Self
 
 from pyomo.common.collections import Bunch
 from pyomo.common.enums import SolverAPIVersion
-from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt.base.solvers import OptSolver
 from pyomo.scripting.solve_config import default_config_block
 
-from pyomo_tunable.errors import CheckpointError
 from pyomo_tunable.plugin.legacy_results import LegacyResults, legacy_results
 from pyomo_tunable.plugin.options import Config
 from pyomo_tunable.plugin.solvers import TunableIpopt, TunableSolver, TunableSQP
@@ -78,13 +76,7 @@ class LegacySolver:
             StaleFlagManager.mark_all_as_stale()
             outcome.solution.load_solution()
             results.hand_solution_to(model)
-        error: Any = None
-        if status is Status.CHECKPOINT_FAILED:
-            error = CheckpointError(outcome.result.message)
-        elif status is not Status.OPTIMAL and outcome.config.raise_exception_on_nonoptimal_result:
-            error = NoOptimalSolutionError(outcome.result.message)
-        if error is not None:
-            error.results = results
+        if (error := outcome.error(results)) is not None:
             raise error
         return results
 

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from pyomo.contrib.solver.common.results import TerminationCondition as Condition
+from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from pyomo.opt import SolverStatus as Health
 from pyomo.opt import TerminationCondition as Legacy
 
+from pyomo_tunable.errors import CheckpointError
 from pyomo_tunable.plugin.options import Config
 from pyomo_tunable.plugin.solution import Solution
 from pyomo_tunable.plugin.translation import Translation
@@ -95,6 +97,23 @@ class Outcome:
         """The objective, if the model has one and the point is feasible."""
         known = self.translation.has_objective and self.is_feasible
         return self.summary.objective if known else None
+
+    def error(self, results: Any) -> Exception | None:
+        """What the solve must raise, if anything, with ``results`` as an attribute."""
+        error: Any = None
+        if self.result.status is Status.CHECKPOINT_FAILED:
+            error = CheckpointError(self.result.message)
+        elif (
+            self.result.status is not Status.OPTIMAL
+            and self.config.raise_exception_on_nonoptimal_result
+        ):
+            error = NoOptimalSolutionError(
+                f"{self.summary.solver} ended as '{self.summary.reason}'. {self.result.message} "
+                "Pass raise_exception_on_nonoptimal_result=False to get the results instead."
+            )
+        if error is not None:
+            error.results = results
+        return error
 
     def figures(self) -> dict[str, Any]:
         """The counts and measures, as plain values by name."""

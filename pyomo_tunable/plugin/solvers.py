@@ -6,12 +6,10 @@ from pyomo.common.config import ADVANCED_OPTION, ConfigValue
 from pyomo.common.errors import ApplicationError
 from pyomo.contrib.solver.common.base import Availability, SolverBase
 from pyomo.contrib.solver.common.results import Results, SolutionStatus
-from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from pyomo.core.staleflag import StaleFlagManager
 
 import pyomo_tunable
 from pyomo_tunable import sqp
-from pyomo_tunable.errors import CheckpointError
 from pyomo_tunable.plugin import ipopt
 from pyomo_tunable.plugin.options import Config, configured, unknown_option
 from pyomo_tunable.plugin.outcome import Outcome
@@ -53,24 +51,16 @@ class TunableSolver(SolverBase):
     def solve(self, model: Any, **keywords: Any) -> Results:
         """Solves the model. An error raised for the status has the results as ``results``."""
         outcome = self.run(model, keywords)
-        config, status, results = outcome.config, outcome.result.status, self._results(outcome)
+        results = self._results(outcome)
         StaleFlagManager.mark_all_as_stale()
-        error: Any = None
-        if status is Status.CHECKPOINT_FAILED:
-            error = CheckpointError(outcome.result.message)
-        elif status is not Status.OPTIMAL and config.raise_exception_on_nonoptimal_result:
-            error = NoOptimalSolutionError(
-                f"{self.name} ended as '{outcome.summary.reason}'. {outcome.result.message} "
-                "Pass raise_exception_on_nonoptimal_result=False to get the results instead."
-            )
+        error = outcome.error(results)
         has_point = bool(outcome.solution.get_number_of_solutions())
-        stopped_early = status not in DEAD_ENDS
+        stopped_early = outcome.result.status not in DEAD_ENDS
         # An early stop without a point is reported by its status, not by a failure to load.
         wanted = has_point if stopped_early else error is None
-        if config.load_solutions and wanted:
+        if outcome.config.load_solutions and wanted:
             outcome.solution.load_solution()
         if error is not None:
-            error.results = results
             raise error
         return results
 
