@@ -8,10 +8,9 @@ import math
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
-
-from firedrake import VTKFile
 
 from firedrake_models.boussinesq import Boussinesq
 from firedrake_models.boussinesq.equations import PAPER_GRASHOF, PAPER_PRANDTL, PAPER_REFINEMENT
@@ -92,7 +91,7 @@ def parse(words: Sequence[str] | None) -> argparse.Namespace:
     add("--time-limit", type=positive, metavar="SECONDS", help="for each solve")
     add("--checkpoint", type=_output_path, metavar="FILE", help="keep results, and resume from it")
     add("--json", type=_output_path, metavar="FILE", help="an object; a list for several solvers")
-    add("--paraview", type=_output_path, metavar="FILE.pvd", help="the last solver's flow")
+    add("--paraview", type=_output_path, metavar="FILE.vtu", help="the last solver's flow")
     add("--quiet", action="store_true", help="print no iteration logs")
 
     arguments = parser.parse_args(words)
@@ -104,8 +103,10 @@ def parse(words: Sequence[str] | None) -> argparse.Namespace:
         arguments.refinement = PAPER_REFINEMENT.get(arguments.re, DEFAULT_REFINEMENT)
     if arguments.checkpoint and len(arguments.solver) > 1:
         command.error("--checkpoint takes one solver at a time")
-    if arguments.paraview and arguments.paraview.suffix != ".pvd":
-        command.error("the name after --paraview must end in .pvd")
+    if arguments.paraview and arguments.paraview.suffix != ".vtu":
+        command.error("the name after --paraview must end in .vtu")
+    if arguments.paraview and find_spec("meshio") is None:
+        command.error("--paraview needs meshio: pip install 'pyomo-tunable[plots]'")
     return arguments
 
 
@@ -160,7 +161,9 @@ def run_boussinesq(arguments: argparse.Namespace) -> bool:
         content = records if len(arguments.solver) > 1 else records[0]
         arguments.json.write_text(json.dumps(content, indent=1) + "\n")
     if arguments.paraview:
-        VTKFile(arguments.paraview, comm=flow.problem.comm).write(*flow.problem.state.subfunctions)
+        from firedrake_models.boussinesq.paraview import write_flow
+
+        write_flow(flow.problem.state, arguments.paraview)
     return all(run.status == "optimal" for run in runs)
 
 

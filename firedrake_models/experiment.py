@@ -16,6 +16,9 @@ from firedrake_models.boussinesq.controls import CONTROL_COUNT
 from firedrake_models.boussinesq.equations import CONTROL_WEIGHT
 from firedrake_models.problem import Array
 
+COARSEST_REFINEMENT = 3
+"""A coarser mesh than this does not resolve the flow, and its optimum is misleading."""
+
 
 @dataclass(frozen=True)
 class Method:
@@ -68,7 +71,9 @@ class Run:
 
 def coarse_refinements(refinement: int) -> list[int]:
     """The meshes that serve the default surrogate as loose models, coarsest first."""
-    return [coarse for coarse in (2, 4) if 2 * coarse <= refinement]
+    if refinement >= 10:
+        return [COARSEST_REFINEMENT, refinement // 2]
+    return [COARSEST_REFINEMENT] if refinement >= 5 else []
 
 
 def make_simulator(flow: Boussinesq, method: Method) -> Simulator:
@@ -80,6 +85,7 @@ def make_simulator(flow: Boussinesq, method: Method) -> Simulator:
         surrogate=method.surrogate,
         hessian=method.hessian,
     )
+    simulator.full.gives_up_early = True
     simulator.compile()
     return simulator
 

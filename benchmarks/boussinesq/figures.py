@@ -13,9 +13,8 @@ from PIL import Image
 from benchmarks.boussinesq.rows import PAPER_CASES, Results
 from benchmarks.boussinesq.tables import LABELS
 from firedrake_models.boussinesq import Boussinesq, figures
+from firedrake_models.boussinesq.paraview import write_flow
 from firedrake_models.full import FullModel
-
-from firedrake import VTKFile  # isort: skip
 
 PICTURED_REYNOLDS = 200
 COLOURS = {"sqp": "tab:gray", "paper-rom": "tab:orange", "tunable_sqp": "tab:blue"}
@@ -95,7 +94,7 @@ def flow_figures(results: Results) -> dict[str, Figure]:
     for name, controls in {"uncontrolled": 0 * optima["constrained"], **optima}.items():
         model.value(controls)
         states[name] = problem.state.copy(deepcopy=True)
-        VTKFile(results.folder / f"{name}.pvd").write(*problem.state.subfunctions)
+        write_flow(problem.state, results.folder / f"{name}.vtu")
     return {
         "controls": figures.control_figure(optima),
         "velocity": figures.velocity_figure(states),

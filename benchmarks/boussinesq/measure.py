@@ -6,6 +6,8 @@ import resource
 import sys
 import time
 from dataclasses import asdict
+from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,8 @@ from firedrake_models.boussinesq import Boussinesq
 from firedrake_models.boussinesq.controls import CONTROL_COUNT
 from firedrake_models.experiment import METHODS, Run, coarse_refinements, make_simulator, optimise
 from firedrake_models.full import FullModel
+from firedrake_models.problem import Array
+from firedrake_models.reduced.transfer import transfer
 
 LBFGS_SECONDS = 90
 TOLERANCES = {"tol": 1e-6, "constr_viol_tol": 1e-8}
@@ -49,12 +53,26 @@ def ipopt_from_coarse(flow: Boussinesq, target: float | None) -> dict[str, Any]:
     """IPOPT on each of the default's meshes in turn, from the optimum and state of the last."""
     flows = [*map(flow.with_refinement, coarse_refinements(flow.refinement)), flow]
     simulators = [make_simulator(level, METHODS["ipopt-exact"]) for level in flows]
+    for source, level in pairwise(flows):
+        transfer(source.problem.initial_state, source.problem, level.problem)  # compiles it
+
     runs: list[Run] = []
-    for level, simulator in zip(flows, simulators, strict=True):
-        start = runs[-1].controls if runs else None
+    for index, simulator in enumerate(simulators):
+        start = None
+        if index > 0:
+            start = runs[-1].controls
+            simulator.full.predictor = partial(
+                _coarse_state, simulators[index - 1].full, simulator.full, start
+            )
         runs.append(
             optimise(
-                level, "ipopt-exact", target, start=start, options=TOLERANCES, simulator=simulator
+                flows[index],
+                "ipopt-exact",
+                target,
+                start=start,
+                options=TOLERANCES,
+                simulator=simulator,
+                tee=True,
             )
         )
     return asdict(runs[-1]) | {
@@ -62,6 +80,15 @@ def ipopt_from_coarse(flow: Boussinesq, target: float | None) -> dict[str, Any]:
         "cpu_seconds": sum(run.cpu_seconds for run in runs),
         "coarse_solves": sum(run.fom_solves for run in runs[:-1]),
     }
+
+
+def _coarse_state(
+    coarse: FullModel, fine: FullModel, optimum: list[float], x: Array
+) -> Array | None:
+    """The coarse mesh's optimal state on the fine mesh, as the guess for the first solve there."""
+    if not np.array_equal(x, optimum):
+        return None
+    return transfer(coarse.solve(x), coarse.problem, fine.problem)
 
 
 def measure(row: Row, flow: Boussinesq, results: Results) -> dict[str, Any]:

@@ -92,7 +92,8 @@ class Assembler:
         self._has_constant_control_jacobian = not any(
             form.depends_on(state, *controls) for form in self._control_jacobians if form
         )
-        self._constant_control_jacobian: sparse.csr_array | None = None
+        # The rows of a constant dR/dx that are not zero, and their entries.
+        self._constant_control_jacobian: tuple[Any, sparse.csr_array] | None = None
         self._jacobian_point: tuple[Array, Array] | None = None
 
         marker = fd.Function(problem.space).assign(1.0)
@@ -165,11 +166,13 @@ class Assembler:
 
     def control_action(self, state: Array, x: Array, directions: Array | None = None) -> Array:
         """``dR/dx @ directions``, of shape (rows, k); ``dR/dx`` itself without directions."""
+        shape = (len(state), len(x) if directions is None else directions.shape[1])
+        result = np.zeros(shape, order="F")
         if self._constant_control_jacobian is not None:
-            jacobian = self._constant_control_jacobian
-            return jacobian.toarray(order="F") if directions is None else jacobian @ directions
+            rows, jacobian = self._constant_control_jacobian
+            result[rows] = jacobian.toarray() if directions is None else jacobian @ directions
+            return result
         self.problem.assign(state, x)
-        result = np.zeros((len(state), len(x) if directions is None else directions.shape[1]))
         for form, block in zip(
             self._control_jacobians, self._field_directions(directions), strict=True
         ):
@@ -177,11 +180,15 @@ class Assembler:
                 result += multiply(form.assemble(), block)
         self._zero_dirichlet_rows(result)
         if directions is None and self._has_constant_control_jacobian:
-            self._constant_control_jacobian = sparse.csr_array(result)
+            rows = np.flatnonzero(result.any(axis=1))
+            self._constant_control_jacobian = rows, sparse.csr_array(result[rows])
         return result
 
     def control_transpose_action(self, state: Array, x: Array, block: Array) -> Array:
         """``block.T @ dR/dx``, of shape (k, n)."""
+        if self._constant_control_jacobian is not None:
+            rows, jacobian = self._constant_control_jacobian
+            return self.problem.comm.allreduce(block[rows].T @ jacobian)
         self.problem.assign(state, x)
         block = self._zero_dirichlet_rows(block.copy())
         result = np.zeros((block.shape[1], len(x)))

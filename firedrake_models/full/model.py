@@ -13,7 +13,7 @@ from firedrake.petsc import PETSc
 from firedrake_models.full.assembly import Assembler
 from firedrake_models.full.linear import Factors, SparseFactors
 from firedrake_models.full.linearisation import Counts, Linearisation
-from firedrake_models.full.newton import Newton
+from firedrake_models.full.newton import HASTY_DAMPING, SMALLEST_DAMPING, Newton
 from firedrake_models.problem import Array, SteadyProblem
 from pyomo_tunable import EvaluationError
 
@@ -44,6 +44,8 @@ class FullModel:
 
     Attributes:
         predictor: None, or a function of ``x`` that gives a first guess of the state or None.
+        gives_up_early: if True, continuation is for the first solve only. That suits a line
+            search, for which a shorter step is cheaper than a path to a far trial point.
         counts: the solves, factorisations, back-solves and Newton steps so far.
     """
 
@@ -57,6 +59,7 @@ class FullModel:
         self.comm = problem.comm
         self.assembler = assembler or Assembler(problem)
         self.counts = Counts()
+        self.gives_up_early = False
         self.predictor: Callable[[Array], Array | None] | None = None
         if make_factors is None:
             make_factors = partial(SparseFactors, dimension=problem.mesh.topological_dimension)
@@ -190,12 +193,15 @@ class FullModel:
                 start = self.predictor(x)
             if start is not None:
                 start = np.where(self.assembler.free_rows, start, self.problem.initial_state)
-                return self._newton.solve(x, start)
+                return self._newton.solve(x, start, HASTY_DAMPING)
         known_x, state = min(
             self._known_solutions(x), key=lambda known: np.sum((known[0] - x) ** 2)
         )
-        with suppress(EvaluationError):
-            return self._newton.solve(x, state)
+        try:
+            return self._newton.solve(x, state, HASTY_DAMPING if self._states else SMALLEST_DAMPING)
+        except EvaluationError:
+            if self._states and self.gives_up_early:
+                raise
         return self._newton.continue_from(x, known_x, state)
 
     def _known_solutions(self, x: Array) -> list[tuple[Array, Array]]:

@@ -24,8 +24,10 @@ PATH_TOLERANCE = 1e-4
 """Tolerance of the points on the way of a continuation."""
 
 MAX_NEWTON_STEPS = 20
-SMALLEST_DAMPING = 2.0**-7
 SMALLEST_PATH_STEP = 2.0**-6
+SMALLEST_DAMPING = 2.0**-10
+HASTY_DAMPING = 2.0**-3
+"""The smallest damping worth trying where a shorter step in the controls is the alternative."""
 
 
 class Newton:
@@ -43,7 +45,12 @@ class Newton:
         self._noise = ABSOLUTE_TOLERANCE * math.sqrt(assembler.problem.space.dim())
 
     def solve(
-        self, x: Array, state: Array, offset: Array | float = 0.0, tolerance: float = TOLERANCE
+        self,
+        x: Array,
+        state: Array,
+        smallest_damping: float,
+        offset: Array | float = 0.0,
+        tolerance: float = TOLERANCE,
     ) -> Array:
         """The root of ``R(., x) - offset`` that Newton's method reaches from ``state``."""
         comm, linearisation = self._comm, self._linearisation
@@ -78,7 +85,7 @@ class Newton:
                 <= (1 - damping / 4) * size
             ):
                 damping /= 2
-                if damping < SMALLEST_DAMPING:
+                if damping < smallest_damping:
                     raise EvaluationError("No damped Newton step makes progress.")
             state = state + damping * step
             if damping < 1:
@@ -97,9 +104,11 @@ class Newton:
             goal = min(reached + step, 1.0)
             try:
                 if goal == 1:
-                    return self.solve(x, state)
+                    return self.solve(x, state, HASTY_DAMPING)
                 between = known_x + goal * (x - known_x)
-                state = self.solve(between, state, (1 - goal) * defect, PATH_TOLERANCE)
+                state = self.solve(
+                    between, state, HASTY_DAMPING, (1 - goal) * defect, PATH_TOLERANCE
+                )
                 reached, step = goal, 1.5 * step
             except EvaluationError as failure:
                 step = (goal - reached) / 4

@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 
+import meshio
 import numpy as np
 import pytest
 
@@ -49,18 +50,18 @@ def test_the_default_solver_finds_the_known_optimum(reference):
 
 def test_the_solvers_agree_and_are_printed_side_by_side(tmp_path, capsys):
     solvers = ["tunable_sqp", "paper-rom", "sqp", "ipopt-exact"]
-    runs = run_here([*SMALL, "--solver", *solvers, "--paraview", f"{tmp_path}/flow.pvd"], tmp_path)
+    runs = run_here([*SMALL, "--solver", *solvers], tmp_path)
     default, paper, exact, ipopt = runs
     for run in runs:
         np.testing.assert_allclose(run["controls"], ipopt["controls"], atol=1e-2)
         assert run["objective"] == pytest.approx(ipopt["objective"], abs=1e-7)
     assert max(default["fom_solves"], paper["fom_solves"]) < exact["fom_solves"]
     assert solvers in [line.split() for line in capsys.readouterr().out.splitlines()]
-    assert b"temperature" in next(tmp_path.rglob("*.vtu")).read_bytes()
 
 
 def test_two_ranks_find_the_same_optimum(reference, environment, tmp_path):
     words = ["mpiexec", "-n", "2", *COMMAND, *NESTED, "--json", str(tmp_path / "run.json")]
+    words += ["--paraview", str(tmp_path / "flow.vtu")]
     done = subprocess.run(words, env=environment, capture_output=True, text=True, timeout=900)
     assert done.returncode == 0, done.stderr
     run = json.loads((tmp_path / "run.json").read_text())
@@ -68,6 +69,15 @@ def test_two_ranks_find_the_same_optimum(reference, environment, tmp_path):
     assert run["objective"] == pytest.approx(reference["objective"], abs=1e-8)
     np.testing.assert_allclose(run["controls"], reference["controls"], atol=1e-3)
     assert done.stdout.count("Solving with") == 1
+
+    flow = meshio.read(tmp_path / "flow.vtu")
+    nodes = flow.points[flow.cells_dict["triangle6"]]
+    assert len(nodes) == 88 * 5**2
+    np.testing.assert_allclose(nodes[:, 3:], (nodes[:, :3] + nodes[:, [1, 2, 0]]) / 2, atol=1e-12)
+    outflow = np.isclose(flow.points[:, 0], 8)
+    height = flow.points[outflow, 1]
+    speed = flow.point_data["velocity"][outflow, 0]
+    np.testing.assert_allclose(speed, height * (1 - height), atol=1e-12)
 
 
 @pytest.mark.parametrize("solver", ["tunable_sqp", "paper-rom"])
@@ -95,7 +105,7 @@ def test_a_killed_run_resumes_from_its_checkpoint(solver, environment, tmp_path)
         (["--re", "10", "--refinement", "0"], "must be a positive whole number"),
         (["--re", "10", "--unconstrained", "--target-temperature", "1"], "not allowed with"),
         (["--re", "10", "--json", "no/such/folder/run.json"], "does not exist"),
-        (["--re", "10", "--paraview", "flow.txt"], "must end in .pvd"),
+        (["--re", "10", "--paraview", "flow.txt"], "must end in .vtu"),
         (["--re", "10", "--checkpoint", "file", "--solver", "sqp", "ipopt"], "one solver at a"),
     ],
 )

@@ -134,8 +134,12 @@ def test_continuation_reaches_what_damped_newton_cannot(line):
     residual = (fd.exp(state) - load) * test * dx
     model = FullModel(SteadyProblem(residual, state.assign(0), load, {"mean": state * dx}))
     model.value(np.array([1.0]))
-    # The first Newton step from zero is 999, and even its smallest damping overshoots.
-    assert model.value(np.array([1000.0]))[0] == pytest.approx(np.log(1000))
+    # The first Newton step from zero is 499, and every damping of it overshoots.
+    model.gives_up_early = True
+    with pytest.raises(EvaluationError, match="No damped Newton step"):
+        model.value(np.array([500.0]))
+    model.gives_up_early = False
+    assert model.value(np.array([500.0]))[0] == pytest.approx(np.log(500))
 
 
 def test_controls_of_the_wrong_length_are_refused(tangled):
