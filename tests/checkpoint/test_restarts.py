@@ -1,0 +1,100 @@
+"""Real processes are killed, and the same script goes on from their checkpoints."""
+
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from scipy.optimize import minimize
+
+from pyomo_tunable import CheckpointError, TunableBlock
+
+HERE = Path(__file__).parent
+
+
+@pytest.fixture(scope="module")
+def lives(tmp_path_factory):
+    command = [sys.executable, HERE / "lives.py", tmp_path_factory.mktemp("lives")]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+@pytest.fixture(scope="module")
+def optimum(disc):
+    inside = {"type": "ineq", "fun": lambda x: 1 - x @ x}
+    found = minimize(
+        lambda x: disc.value(x)[0] + x[0] ** 2 / 10, [0, 0], constraints=inside, tol=1e-13
+    )
+    return pytest.approx(found.x, abs=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["exact", "differences", "stateless", "stateful", "tolerance"])
+def test_each_kill_costs_only_the_call_under_way(lives, optimum, kind):
+    run = lives[kind]
+    *killed, resumed, finished = run["ends"]
+    assert killed == [{"signal": "SIGKILL"}] * 3
+    assert resumed["status"] == "OPTIMAL" and resumed["x"] == optimum
+    assert resumed == finished == run["reference"]
+    assert set(run["calls"]) == set(run["whole"])
+    assert len(run["calls"]) == len(run["whole"]) + 3
+
+
+@pytest.mark.parametrize("where", ["torn header", "torn record"])
+def test_a_death_in_the_middle_of_a_write_is_rolled_back(lives, where):
+    run = lives[where]
+    assert run["ends"] == [{"signal": "SIGXFSZ"}, lives["stateful"]["reference"]]
+    assert run["size"] % 4096, "the file was not left with part of a page"
+    assert len(run["calls"]) <= len(lives["stateful"]["whole"]) + 1
+
+
+def test_a_kill_at_any_moment_keeps_every_finished_record(lives):
+    before = 0
+    for life in lives["appending"]:
+        assert life["numbers"] == list(range(len(life["numbers"])))
+        assert len(life["numbers"]) - before - life["announced"] in (0, 1)
+        before = len(life["numbers"])
+
+
+def test_a_full_disk_ends_the_solve_with_its_point_and_a_sound_file(lives):
+    stopped, resumed = lives["full disk"]["ends"]
+    assert stopped["status"] == "CHECKPOINT_FAILED" and np.isfinite(stopped["x"]).all()
+    assert stopped["x"] != [-1, -0.5]
+    assert "full disk' cannot be written" in stopped["message"]
+    assert resumed == lives["stateful"]["reference"]
+    assert len(lives["full disk"]["calls"]) <= len(lives["stateful"]["whole"]) + 1
+
+
+def test_the_lock_lives_and_dies_with_the_run_and_not_its_workers(lives):
+    second, third = lives["two runs"]
+    assert "in use by another run" in second["refused"]
+    assert third == lives["exact"]["reference"]
+
+
+def pyomo_disc(disc, calls, radius=1.0):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var([0, 1], bounds={0: (-2, 2), 1: (None, None)}, initialize={0: -1, 1: -0.5})
+    m.box = TunableBlock(
+        m.x, ["cost", "level"], lambda x: calls.append(x.tolist()) or disc.value(x), disc.jacobian
+    )
+    m.cost = pyo.Objective(expr=m.box.outputs["cost"] + 0.1 * m.x[0] ** 2)
+    m.inside = pyo.Constraint(expr=m.box.outputs["level"] <= radius**2)
+    return m
+
+
+def test_a_pyomo_model_resumes_from_version_1(disc, path, optimum):
+    shutil.copy(HERE / "version1.checkpoint", path)
+    solver, calls = pyo.SolverFactory("tunable_sqp"), []
+    with pytest.raises(CheckpointError, match="another model"):
+        solver.solve(pyomo_disc(disc, calls, radius=2.0), checkpoint=path)
+    m = pyomo_disc(disc, calls)
+    results = solver.solve(m, checkpoint=path)
+    assert [x.value for x in m.x.values()] == optimum
+    assert [-1, -0.5] not in calls and results.solver.summary.restored == 1
+    # The file was made with disc.value itself, and bytecode is compared within one Python only.
+    warned = any("value function have changed" in text for text in results.solver.summary.warnings)
+    assert warned == (sys.version_info[:2] == (3, 11))
