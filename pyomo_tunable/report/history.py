@@ -23,13 +23,17 @@ def _size(number: float) -> str:
     return "-" if number != number else f"{number:.2e}"
 
 
+def _share(number: float) -> str:
+    return f"{number:.0e}" if 0 < number < 0.01 else f"{number:.2f}"
+
+
 COLUMNS = (
     Column("iter", 4, lambda it: str(it.number)),
     Column("objective", 14, lambda it: f"{it.objective:.7e}"),
     Column("inf_pr", 8, lambda it: _size(it.constraint_violation)),
     Column("inf_du", 8, lambda it: _size(it.kkt_residual)),
     Column("||d||", 8, lambda it: _size(it.step_norm) if it.number else "-"),
-    Column("alpha", 8, lambda it: _size(it.step_length) if it.number else "-"),
+    Column("alpha", 5, lambda it: _share(it.step_length) if it.number else "-"),
     Column("error", 8, lambda it: _size(it.error), needs_surrogates=True),
     Column("inner", 5, lambda it: str(len(it.inner)), needs_surrogates=True),
     Column("sims", 5, lambda it: str(it.costs.simulations)),
