@@ -1,0 +1,104 @@
+"""``executor=`` changes where simulations run, and nothing else."""
+
+import importlib
+import multiprocessing
+import os
+import threading
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+from pyomo_tunable import TunableBlock
+
+TARGET = np.array([1.0, -2.0, 0.5, 3.0])
+
+
+@pytest.fixture(scope="module")
+def simulators():
+    """A module that the workers can import too."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(Path(__file__).parent)
+        yield importlib.import_module("pool_simulators")
+
+
+@pytest.fixture(scope="module")
+def pool(simulators):
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        yield pool
+
+
+def model(value, jacobian=None, blocks=1):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(4), bounds=(-5, 2), initialize=0.0)
+    m.box = TunableBlock(range(blocks), inputs=m.x, outputs=["y"], value=value, jacobian=jacobian)
+    m.cost = pyo.Objective(expr=sum(box.outputs["y"] for box in m.box.values()))
+    return m
+
+
+def solve(m, **options):
+    return pyo.SolverFactory("tunable_sqp").solve(m, **options).solver.summary
+
+
+def test_differences_on_a_pool_take_the_same_steps(simulators, pool, tmp_path):
+    alone = solve(model(partial(simulators.bowl, TARGET)))
+    pooled = solve(model(partial(simulators.noting, tmp_path, TARGET)), executor=pool)
+    assert pooled.reason == "optimal" and pooled.x == pytest.approx(np.minimum(TARGET, 2), abs=1e-6)
+    assert (pooled.x.tolist(), pooled.simulations) == (alone.x.tolist(), alone.simulations)
+    calls = {int(file.name): file.stat().st_size for file in tmp_path.iterdir()}
+    assert sum(calls.values()) == pooled.simulations
+    assert calls[os.getpid()] < pooled.simulations / 2
+
+
+def test_independent_blocks_run_in_the_workers(simulators, pool, tmp_path):
+    value, jacobian = (
+        partial(simulators.noting, tmp_path, TARGET),
+        partial(simulators.slope, TARGET),
+    )
+    summary = solve(model(value, jacobian, blocks=2), executor=pool)
+    assert summary.x == pytest.approx(np.minimum(TARGET, 2), abs=1e-6)
+    assert sum(file.stat().st_size for file in tmp_path.iterdir()) == summary.simulations
+    assert not (tmp_path / str(os.getpid())).exists()
+
+
+def test_independent_blocks_run_at_the_same_time(simulators):
+    both = threading.Barrier(2, timeout=60)
+
+    def value(x):
+        both.wait()
+        return simulators.bowl(TARGET, x)
+
+    with ThreadPoolExecutor(2) as threads:
+        m = model(value, partial(simulators.slope, TARGET), blocks=2)
+        assert solve(m, executor=threads).reason == "optimal"
+
+
+def test_a_failure_in_a_worker_is_stepped_around(simulators, pool):
+    summary = solve(model(partial(simulators.failing_near_zero, TARGET)), executor=pool)
+    assert summary.reason == "optimal" and summary.failures > 0
+
+
+def test_a_bug_in_a_worker_reaches_the_user(simulators, pool):
+    with pytest.raises(KeyError, match="mesh") as raised:
+        solve(model(simulators.broken_off_zero), executor=pool)
+    assert "broken_off_zero" in str(raised.value.__cause__)
+
+
+def test_a_function_that_cannot_be_sent_says_so(pool):
+    with pytest.raises(Exception, match="pickle"):
+        solve(model(lambda x: x @ x), executor=pool)
+
+
+def test_limits_and_checkpoints_hold_on_a_pool(simulators, pool, tmp_path):
+    notes = tmp_path / "notes"
+    notes.mkdir()
+    value = partial(simulators.noting, notes, TARGET)
+    options = {"executor": pool, "checkpoint": tmp_path / "run.checkpoint"}
+    stopped = solve(model(value), max_evaluations=3, **options)
+    assert (stopped.reason, stopped.simulations) == ("evaluation_limit", 3)
+    resumed = solve(model(value), **options)
+    assert (resumed.reason, resumed.restored) == ("optimal", 3)
+    assert sum(file.stat().st_size for file in notes.iterdir()) == resumed.simulations
