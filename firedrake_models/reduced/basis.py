@@ -54,7 +54,7 @@ def block_basis(
     for owner in sorted(set(owners)):
         kept = squares[owner] > NEGLIGIBLE_PART**2 * squares.sum(axis=0)
         lengths = np.sqrt(squares[owner, kept])
-        own = snapshots[field_rows[owner]][:, kept]
+        own = snapshots[field_rows[owner], slice(None) if kept.all() else kept]
         parts[owner] = orthonormalise(comm, own)
         for field in range(len(owners)):
             if owners[field] == owner != field:

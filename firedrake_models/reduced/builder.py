@@ -57,6 +57,13 @@ class ReducedSurrogate:
         """An estimate of the error in each row of the Jacobian, where the model was built."""
         return self._jacobian_error
 
+    def has_mesh_within(self, request: Request) -> bool:
+        """Whether the errors that are due to the mesh meet a request's tolerances."""
+        return bool(
+            np.all(self.mesh_error <= request.tolerance)
+            and np.all(self._jacobian_error <= request.jacobian_tolerance)
+        )
+
 
 class ReducedBuilder:
     """The ``surrogate=`` argument of a block whose true functions are those of ``full``.
@@ -92,15 +99,15 @@ class ReducedBuilder:
             transfer(source.initial_state, source, target)
 
     def __call__(self, request: Request) -> ReducedSurrogate:
-        """A model on the coarsest mesh that is good enough, never coarser than the last one."""
-        finest = len(self._levels) - 1
-        for index in range(self._first_useful_level(request), finest):
-            # A coarse mesh may have no solution where a finer one has.
-            with suppress(EvaluationError):
-                return self._surrogate(index, self._snapshots(index, request))
-        if request.exact is not None:
-            request.exact.value(request.x)
-        return self._surrogate(finest, self._snapshots(finest, request))
+        """The next model: on the last one's mesh or the next finer, or a solve's first model."""
+        previous = request.previous
+        if previous is None:
+            return self._build_on_new_mesh(0, request, request.tolerance)
+        # Meshes change only at an unchanged iterate. The solver would take the jump in the outputs
+        # for a bad step otherwise.
+        if _is_refinement(request) and not previous.has_mesh_within(request):
+            return self._build_on_new_mesh(previous.level + 1, request, np.inf)
+        return self._build(previous.level, request)
 
     def save(self, surrogate: ReducedSurrogate) -> dict[str, Any]:
         """The snapshots of a surrogate, for a checkpoint."""
@@ -116,31 +123,29 @@ class ReducedBuilder:
         full.factorise(snapshots.state, snapshots.x)
         return self._surrogate(index, snapshots)
 
-    def _first_useful_level(self, request: Request) -> int:
-        """The last model's level, or the next if it fell short by its mesh, not its reduction.
+    def _build_on_new_mesh(
+        self, first: int, request: Request, allowed: Array | float
+    ) -> ReducedSurrogate:
+        """A model on the coarsest mesh, from ``first`` on, with a solution and an allowed error."""
+        finest = len(self._levels) - 1
+        for index in range(first, finest):
+            with suppress(EvaluationError):
+                surrogate = self._build(index, request)
+                if np.all(surrogate.mesh_error <= allowed):
+                    return surrogate
+        return self._build(finest, request)
 
-        Meshes change only at an unchanged iterate. The solver would take the jump in the outputs
-        for a bad step otherwise.
-        """
-        previous = request.previous
-        if previous is None:
-            return 0
-        if not _is_refinement(request) or previous.level == len(self._levels) - 1:
-            return previous.level
-        weights = np.ones(len(request.tolerance)) if request.weights is None else request.weights
-        try:
-            excess = previous.projection.error(request.trial) - previous.mesh_error
-        except EvaluationError:
-            return previous.level
-        return previous.level + int(np.abs(weights) @ excess <= 0)
-
-    def _snapshots(self, index: int, request: Request) -> Snapshots:
-        full, previous = self._levels[index].full, request.previous
-        if previous is None or previous.level != index:
-            return take_snapshots(full, request.x, request.weights, None)
-        if _is_refinement(request):
-            return refine_snapshots(previous.projection, request.trial)
-        return take_snapshots(full, request.x, request.weights, previous.projection)
+    def _build(self, index: int, request: Request) -> ReducedSurrogate:
+        level, previous = self._levels[index], request.previous
+        if level is self._levels[-1] and request.exact is not None:
+            request.exact.value(request.x)
+        if _is_refinement(request) and previous.level == index:
+            snapshots = refine_snapshots(previous.projection, request.trial)
+        else:
+            last = None if previous is None else previous.projection
+            cost = level.full.problem.space.dim() / self._levels[-1].full.problem.space.dim()
+            snapshots = take_snapshots(level.full, request, last, cost)
+        return self._surrogate(index, snapshots)
 
     def _surrogate(self, index: int, snapshots: Snapshots) -> ReducedSurrogate:
         level = self._levels[index]
@@ -163,6 +168,6 @@ class ReducedBuilder:
 
 def _is_refinement(request: Request) -> bool:
     """Whether the last model was built at this iterate, and not at a step that was then refused."""
-    return request.trial is not None and np.array_equal(
-        request.x, request.previous.projection.snapshots.x
-    )
+    if request.previous is None or request.trial is None:
+        return False
+    return np.array_equal(request.x, request.previous.projection.snapshots.x)

@@ -123,7 +123,7 @@ class Integrand:
         return self._slopes(points)
 
     def curvatures(self, points: Array, multipliers: Array) -> Array:
-        """The second derivatives of ``multipliers . fluxes``, shape (points, features, features)."""
+        """The Hessian of ``multipliers . fluxes``, shape (points, features, features)."""
         return self._curvatures(points, multipliers)
 
 

@@ -43,7 +43,8 @@ class Level:
         """The reduced model on the span of the snapshots. It depends on nothing else."""
         full, state, x = self.full, snapshots.state, snapshots.x
         assembler, comm = full.assembler, full.comm
-        columns = np.hstack([snapshots.sensitivities, snapshots.adjoints, snapshots.extras])
+        blocks = (snapshots.sensitivities, snapshots.adjoints, snapshots.extras)
+        columns = np.vstack([np.ascontiguousarray(block.T) for block in blocks]).T
         basis = block_basis(comm, columns, assembler.field_rows, self._owners)
         vectors, gradients = basis.vectors, assembler.output_gradients(state, x)
         by_state = comm.allreduce(vectors.T @ multiply(assembler.state_jacobian(state, x), vectors))

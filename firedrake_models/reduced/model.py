@@ -38,15 +38,13 @@ class Tally:
 class Taylor:
     """The outputs of the full model at ``x``, and their derivatives.
 
-    ``curvatures[i]`` is output i's Hessian between the orthonormal columns of ``directions``.
-    It may be given for the first few outputs only.
+    ``hessians`` has shape (k, n, n) and belongs to the first k outputs; k may be zero.
     """
 
     x: Array
     outputs: Array
     jacobian: Array
-    directions: Array
-    curvatures: Array
+    hessians: Array
 
 
 @dataclass
@@ -85,7 +83,7 @@ class ReducedModel:
         state_size: float,
         tally: Tally,
     ) -> None:
-        centre, outputs, directions = taylor.x, taylor.outputs, taylor.directions
+        centre, outputs = taylor.x, taylor.outputs
         self.size = len(slopes) - len(outputs)
         self._centre = centre
         self._terms = terms
@@ -100,27 +98,31 @@ class ReducedModel:
         self._solutions = {centre.tobytes(): self._latest}
 
         self._tilt = np.zeros_like(taylor.jacobian)
-        self._bends = np.zeros((len(outputs), len(centre), len(centre)))
+        self._bends = np.zeros((0, len(centre), len(centre)))
         self._tilt = taylor.jacobian - self.jacobian(centre)
-        for index, exact in enumerate(taylor.curvatures):
-            own = directions.T @ self.hessian(centre, np.eye(len(outputs))[index]) @ directions
-            self._bends[index] = directions @ (exact - own) @ directions.T
+        self._bends = taylor.hessians - self.hessians(centre, len(taylor.hessians))
 
     def value(self, x: Array) -> Array:
         """The outputs, of shape (p,)."""
-        step = x - self._centre
-        return self._solve(x).outputs + (self._tilt + self._bends @ step / 2) @ step
+        slopes = self._tilt + self._bent(x) / 2
+        return self._solve(x).outputs + slopes @ (x - self._centre)
 
     def jacobian(self, x: Array) -> Array:
         """The outputs' derivatives, of shape (p, n)."""
         slopes, _, tangents = self._linearised(x)
-        return slopes[self.size :] @ tangents + self._tilt + self._bends @ (x - self._centre)
+        return slopes[self.size :] @ tangents + self._tilt + self._bent(x)
 
     def hessian(self, x: Array, weights: Array) -> Array:
         """The exact Hessian of ``weights @ value(x)``."""
         slopes, factors, _ = self._linearised(x)
         adjoint = -lu_solve(factors, weights @ slopes[self.size :, : self.size], trans=1)
-        return self._curvature(x, adjoint, weights) + np.tensordot(weights, self._bends, 1)
+        bend = np.tensordot(weights[: len(self._bends)], self._bends, 1)
+        return self._curvature(x, adjoint, weights) + bend
+
+    def hessians(self, x: Array, count: int) -> Array:
+        """The Hessians of the first ``count`` outputs, of shape (count, n, n)."""
+        units = np.eye(len(self._tilt))[:count]
+        return np.reshape([self.hessian(x, unit) for unit in units], (count, len(x), len(x)))
 
     def gauss_newton_hessian(self, x: Array, weights: Array) -> Array:
         """The Hessian without the PDE's curvature and without outputs of negative weight."""
@@ -137,6 +139,12 @@ class ReducedModel:
     def has_solved(self, x: Array) -> bool:
         """Whether the solution for ``x`` is at hand."""
         return x.tobytes() in self._solutions
+
+    def _bent(self, x: Array) -> Array:
+        """What the quadratic's curvature adds to the Jacobian at ``x``."""
+        change = np.zeros_like(self._tilt)
+        change[: len(self._bends)] = self._bends @ (x - self._centre)
+        return change
 
     def _rows(self, variables: Array) -> Array:
         rows = self._constant + self._linear @ variables

@@ -18,13 +18,14 @@ class Snapshots(Taylor):
 
     Attributes:
         state, adjoints: the full solution, and each output's adjoint.
-        sensitivities: the state's response to each of the ``directions``.
+        directions, sensitivities: changes of the controls, and the state's response to each.
         extras: further vectors, the most recent first.
         refinements: how often the model has been refined at ``x``.
     """
 
     state: Array
     adjoints: Array
+    directions: Array
     sensitivities: Array
     extras: Array
     refinements: int = 0

@@ -91,6 +91,13 @@ class FeatureMap:
     def weighted(self, block: Any, points: Array, features: Sequence[int]) -> Array:
         """Features of a block's columns times the weights, shape (points, features, columns)."""
         rows = (points[:, None] * self._width + np.asarray(features)).ravel()
-        values = self._matrix[rows] @ block
+        part = self._matrix[rows]
+        touched = np.unique(part.indices)
+        values = part[:, touched] @ block[touched]
         values = self._comm.allreduce(values.toarray() if sparse.issparse(values) else values)
         return values.reshape(len(points), len(features), block.shape[1])
+
+    def weighted_lengths(self, block: Array) -> Array:
+        """Each weighted feature's norm over a few columns, of shape (candidates, features)."""
+        values = self._comm.allreduce(self._matrix @ block)
+        return np.sqrt(np.einsum("ij,ij->i", values, values)).reshape(-1, self._width)

@@ -14,14 +14,18 @@ from firedrake_models.full.linear import norm
 from firedrake_models.problem import Array
 from firedrake_models.reduced.projection import Projection, Snapshots
 from firedrake_models.snapshots import gather_rows, own_rows
-from pyomo_tunable import EvaluationError
+from pyomo_tunable import EvaluationError, Request
 
 MAX_SENSITIVITIES = 50
-"""With more controls than this, sensitivities are taken in chosen directions only."""
+"""The most sensitivities computed on the finest mesh. A coarser one affords more in proportion."""
 
-CHOSEN_DIRECTIONS = 16
+CHOSEN_DIRECTIONS = 48
+"""Directions whose sensitivities are computed when there are too many controls for all of them."""
 
-MAX_CURVATURES = 4
+CHOSEN_DIRECTIONS_WITH_HESSIANS = 12
+"""As many suffice when a coarser mesh has supplied the curvature in all other directions."""
+
+MAX_HESSIANS = 4
 """Outputs whose exact Hessian is computed. Each costs about as much as assembling the Jacobian."""
 
 MAX_EXTRAS = 9
@@ -31,47 +35,55 @@ CORRECTIONS = 3
 """Vectors that one refinement adds."""
 
 GOOD_PREDICTION = 2e-3
-"""A model that misses the next state by less than this share of the move hands on its derivatives."""
+"""A model that misses the next state by a smaller share of the move hands on its derivatives."""
 
 _DISTRIBUTED = ("state", "adjoints", "sensitivities", "extras")
 _REPLICATED = tuple(field.name for field in fields(Snapshots) if field.name not in _DISTRIBUTED)
 
 
 def take_snapshots(
-    full: FullModel, x: Array, weights: Array | None, previous: Projection | None
+    full: FullModel, request: Request, previous: Projection | None, relative_cost: float
 ) -> Snapshots:
-    """The snapshots at a new iterate, with what is still useful of the previous ones."""
-    state = full.solve(x)
-    units = np.eye(len(full.problem.outputs))[:MAX_CURVATURES]
+    """The snapshots at a new iterate, with what is still useful of the previous model.
+
+    Args:
+        full: the model of the mesh to use.
+        request: the iterate and the outputs' weights.
+        previous: the last model, on this mesh or a coarser one.
+        relative_cost: this mesh's unknowns, as a share of the finest mesh's.
+    """
+    x, state = request.x, full.solve(request.x)
+    weights = np.ones(len(full.problem.outputs)) if request.weights is None else request.weights
     extras = np.zeros((len(state), 0))
-    if previous is not None:
+    if previous is not None and previous.full is full:
         old = previous.snapshots
         extras = np.column_stack([old.state - state, old.adjoints, old.extras])[:, :MAX_EXTRAS]
 
-    if previous is not None and _predicted_well(previous, x, state):
-        directions, model = previous.snapshots.directions, previous.model
-        sensitivities = previous.basis @ (model.sensitivities(x) @ directions)
-        curvatures = [directions.T @ model.hessian(x, unit) @ directions for unit in units]
+    if previous is not None and _predicted_well(previous, full, x):
+        directions = previous.snapshots.directions
+        sensitivities = previous.basis @ (previous.model.sensitivities(x) @ directions)
+        hessians = _inherited_hessians(previous, x)
     else:
         full.factorise(state, x)
-        if len(x) <= MAX_SENSITIVITIES:
+        if len(x) * relative_cost <= MAX_SENSITIVITIES:
+            units = np.eye(len(weights))[:MAX_HESSIANS]
+            hessians = np.array([full.hessian(x, unit) for unit in units])
             directions, sensitivities = np.eye(len(x)), full.sensitivities(x)
         else:
-            directions, sensitivities, second_adjoints = _chosen_sensitivities(full, x, weights)
+            hessians = _inherited_hessians(previous, x)
+            directions = _chosen_directions(full, x, weights, hessians, previous)
+            sensitivities = full.sensitivities(x, directions)
+            second_adjoints = _second_adjoints(full, x, weights, directions, sensitivities)
             extras = np.hstack([extras, second_adjoints])
-        curvature, adjoints = full.assembler.curvature, full.adjoints(x)
-        curvatures = [
-            curvature(state, x, unit, adjoints @ unit, sensitivities, directions) for unit in units
-        ]
     return Snapshots(
         x=x,
         state=state,
         adjoints=full.adjoints(x),
         outputs=full.value(x),
         jacobian=full.jacobian(x),
+        hessians=hessians,
         directions=directions,
         sensitivities=sensitivities,
-        curvatures=np.array(curvatures),
         extras=extras,
     )
 
@@ -111,35 +123,52 @@ def load_snapshots(full: FullModel, saved: Mapping[str, Any]) -> Snapshots:
     return Snapshots(**own, **{name: np.asarray(saved[name])[()] for name in _REPLICATED})
 
 
-def _predicted_well(previous: Projection, x: Array, state: Array) -> bool:
-    if not previous.model.has_solved(x):
+def _predicted_well(previous: Projection, full: FullModel, x: Array) -> bool:
+    if previous.full is not full or not previous.model.has_solved(x):
         return False
-    comm = previous.full.comm
-    miss, move = norm(comm, state - previous.state(x)), norm(comm, state - previous.snapshots.state)
-    global ETA
-    ETA = miss / move
-    return miss < GOOD_PREDICTION * move
+    state = full.solve(x)
+    miss = norm(full.comm, state - previous.state(x))
+    return miss < GOOD_PREDICTION * norm(full.comm, state - previous.snapshots.state)
 
 
-def _chosen_sensitivities(
-    full: FullModel, x: Array, weights: Array | None
-) -> tuple[Array, Array, Array]:
-    """Directions in which the outputs curve most, with their sensitivities and second adjoints.
+def _inherited_hessians(previous: Projection | None, x: Array) -> Array:
+    """The previous model's Hessians, for the outputs whose Hessians it was given."""
+    if previous is None:
+        return np.zeros((0, len(x), len(x)))
+    if not previous.model.has_solved(x):
+        return previous.snapshots.hessians
+    return previous.model.hessians(x, len(previous.snapshots.hessians))
 
-    With both in its basis, a Galerkin model has the full Hessian's action on these directions.
-    They come from one step of subspace iteration with that Hessian.
+
+def _chosen_directions(
+    full: FullModel, x: Array, weights: Array, hessians: Array, previous: Projection | None
+) -> Array:
+    """The gradients, the last step, and the directions in which the outputs curve most."""
+    leading = [full.jacobian(x).T]
+    if previous is not None and not np.array_equal(x, previous.snapshots.x):
+        leading.append((x - previous.snapshots.x)[:, None])
+    if len(hessians):
+        hessian = np.tensordot(weights[: len(hessians)], hessians, 1)
+    elif previous is not None:
+        hessian = previous.model.hessian(previous.snapshots.x, weights)
+    else:
+        # Nothing is known yet. The model made from these finds the dominant ones for the next.
+        hessian = np.random.default_rng(0).standard_normal((len(x), len(x)))
+    values, vectors = np.linalg.eigh(hessian)
+    count = CHOSEN_DIRECTIONS_WITH_HESSIANS if len(hessians) else CHOSEN_DIRECTIONS
+    dominant = vectors[:, np.argsort(-np.abs(values))[:count]]
+    return full.comm.bcast(np.linalg.qr(np.hstack([*leading, dominant]))[0])
+
+
+def _second_adjoints(
+    full: FullModel, x: Array, weights: Array, directions: Array, sensitivities: Array
+) -> Array:
+    """The change of the Lagrangian's adjoint along each direction.
+
+    With these and the sensitivities in its basis, a Galerkin model has the full Hessian's action
+    on the directions.
     """
-    state, assembler = full.solve(x), full.assembler
-    gradients = full.jacobian(x).T
-    weights = np.ones(gradients.shape[1]) if weights is None else weights
-    adjoint = full.adjoints(x) @ weights
-    products = np.random.default_rng(0).standard_normal((len(x), CHOSEN_DIRECTIONS))
-    for _ in range(2):
-        directions = np.linalg.qr(np.hstack([gradients, products[:, -CHOSEN_DIRECTIONS:]]))[0]
-        sensitivities = full.sensitivities(x, directions)
-        state_part, products = assembler.curvature_action(
-            state, x, weights, adjoint, sensitivities, directions
-        )
-        second_adjoints = -full.solve_linearised(x, state_part, transpose=True)
-        products = products + assembler.control_transpose_action(state, x, second_adjoints).T
-    return directions, sensitivities, second_adjoints
+    sources, _ = full.assembler.curvature_action(
+        full.solve(x), x, weights, full.adjoints(x) @ weights, sensitivities, directions
+    )
+    return -full.solve_linearised(x, sources, transpose=True)

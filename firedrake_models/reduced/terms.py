@@ -136,21 +136,21 @@ class NonlinearTerm:
 
     def _importance(self, points: Array, weights: Array, centre: Array, probes: Probes) -> Array:
         """The size of each point's part in the term's second derivative along the probes."""
-        motions = {self._problem.state: np.ascontiguousarray(probes.states)} | {
+        problem, features = self._problem, self._integrand.features
+        motions = {problem.state: probes.states} | {
             field.function: field.basis @ probes.controls[field.indices]
-            for field in self._problem.controls
+            for field in problem.controls
         }
-
-        def typical(feature: Any, block: Array) -> Array:
-            return np.linalg.norm(self._weighted([feature], block, points)[:, 0], axis=1)
-
-        sizes = np.column_stack(
-            [typical(f, motions[terminal_of(f)]) / weights for f in self._integrand.features]
-        )
-        tests = np.ascontiguousarray(probes.tests)
-        factors = np.column_stack([typical(test, tests) for test in self._tests] or [weights])
+        sizes = {}
+        for function, feature_map in self._maps.items():
+            lengths = feature_map.weighted_lengths(motions[function])[points]
+            sizes |= dict(zip(self._features[function], lengths.T / weights, strict=True))
+        moves, factors = np.column_stack([sizes[feature] for feature in features]), weights[:, None]
+        if self._tests:
+            columns = [self._features[problem.state].index(test) for test in self._tests]
+            factors = self._maps[problem.state].weighted_lengths(probes.tests)[points][:, columns]
         curvatures = np.nan_to_num(np.abs(self._integrand.curvatures(centre, factors)), posinf=0.0)
-        return np.einsum("pi,pij,pj->p", sizes, curvatures, sizes)
+        return np.einsum("pi,pij,pj->p", moves, curvatures, moves)
 
 
 def systematic_sample(importance: Array, weights: Array, count: int) -> tuple[Array, Array]:
