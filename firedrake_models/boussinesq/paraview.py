@@ -10,8 +10,8 @@ import numpy as np
 
 from firedrake_models.problem import Array
 
-VTK_NODE_ORDER = [0, 1, 2, 5, 3, 4]
-"""Firedrake numbers a triangle's midpoints by the opposite corner, and VTK round the edge."""
+VTK_NODES = ((0, 0), (0, 1), (0, 2), (1, 2), (1, 0), (1, 1))
+"""A quadratic triangle's nodes in VTK's order, as the dimension and number of their entities."""
 
 
 def write_flow(state: fd.Function, path: Path) -> None:
@@ -21,7 +21,9 @@ def write_flow(state: fd.Function, path: Path) -> None:
     velocity, pressure, temperature = state.subfunctions
     columns = [*fd.SpatialCoordinate(mesh), 0, *velocity, 0, pressure, temperature]
     table = fd.Function(space).interpolate(fd.as_vector(columns)).dat.data_ro_with_halos
-    pieces = mesh.comm.gather(table[space.cell_node_map().values[:, VTK_NODE_ORDER]])
+    entities = space.finat_element.entity_dofs()
+    order = [entities[dimension][number][0] for dimension, number in VTK_NODES]
+    pieces = mesh.comm.gather(table[space.cell_node_map().values[:, order]])
     if mesh.comm.rank == 0:
         _write(np.concatenate(pieces).reshape(-1, len(columns)), path)
 

@@ -3,7 +3,9 @@ import pytest
 
 from firedrake_models.boussinesq import Boussinesq
 from firedrake_models.boussinesq.mesh import Boundary, step_grid
+from firedrake_models.experiment import METHODS, build_model, make_simulator
 from firedrake_models.full import FullModel
+from pyomo_tunable import check_block
 
 import firedrake as fd  # isort: skip
 
@@ -62,3 +64,10 @@ def test_the_gauss_newton_hessian_is_the_outputs_of_the_sensitivity(flow):
     expected = 2 * WEIGHTS @ model.assembler.outputs(moved, CONTROLS)
     hessian = model.gauss_newton_hessian(CONTROLS, WEIGHTS)
     assert DIRECTION @ hessian @ DIRECTION == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("method", ["tunable_sqp", "paper-rom"])
+def test_the_block_passes_check_block(flow, method):
+    model = build_model(flow, make_simulator(flow, METHODS[method]), None, CONTROLS)
+    report = check_block(model.flow, exact_hessian=method == "tunable_sqp")
+    assert report.passed, report
