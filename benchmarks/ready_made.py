@@ -1,6 +1,6 @@
 """What LowFidelity, AtTolerance and pyMOR's reduced basis save on their examples.
 
-    python benchmarks/ready_made.py [low-fidelity] [at-tolerance] [pymor]
+    python benchmarks/ready_made.py [low-fidelity] [valley] [at-tolerance] [pymor]
 
 The figures are counts, so they do not depend on the machine's load.
 """
@@ -16,8 +16,9 @@ from unittest.mock import patch
 
 import numpy as np
 import pyomo.environ as pyo
+from scipy.optimize import rosen, rosen_der
 
-from pyomo_tunable import LowFidelity, Summary
+from pyomo_tunable import LowFidelity, Summary, TunableBlock
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 FIN_STARTS = (-1.0, -3.0, 0.5)
@@ -36,7 +37,8 @@ def example(name: str) -> Any:
 def solve(model: Any, start: float | None = None, **options: Any) -> Summary:
     """Solves with tunable_sqp, from ``start`` in every variable if that is given."""
     if start is not None:
-        next(model.component_objects(pyo.Var)).set_values(dict.fromkeys(range(6), start))
+        for variable in model.component_data_objects(pyo.Var, descend_into=False):
+            variable.set_value(start)
     results = pyo.SolverFactory("tunable_sqp").solve(model, options=options)
     pyo.assert_optimal_termination(results)
     return results.solver.summary
@@ -68,6 +70,18 @@ def low_fidelity() -> None:
         total = sum(run.simulations + run.jacobians for run in runs)
         baseline = baseline or total
         row(label, *(f"{r.simulations} + {r.jacobians}" for r in runs), f"{total / baseline:.2f}")
+
+
+def valley() -> None:
+    """A hard case for a useless cheap model: Rosenbrock's function."""
+    row("cheap model in Rosenbrock's valley", "values + Jacobians", heading=True)
+    for label, builder in {"none (exact SQP)": None, "constant": LowFidelity(lambda x: 0)}.items():
+        m = pyo.ConcreteModel()
+        m.x = pyo.Var([0, 1], bounds=(-5, 5), initialize={0: -1.2, 1: 1.0})
+        m.valley = TunableBlock(m.x, ["depth"], rosen, rosen_der, surrogate=builder)
+        m.depth = pyo.Objective(expr=m.valley.outputs["depth"])
+        run = solve(m)
+        row(label, f"{run.simulations} + {run.jacobians}")
 
 
 def at_tolerance() -> None:
@@ -156,7 +170,12 @@ def pymor() -> None:
 
 
 if __name__ == "__main__":
-    parts = {"low-fidelity": low_fidelity, "at-tolerance": at_tolerance, "pymor": pymor}
+    parts = {
+        "low-fidelity": low_fidelity,
+        "valley": valley,
+        "at-tolerance": at_tolerance,
+        "pymor": pymor,
+    }
     if not set(sys.argv[1:]) <= parts.keys():
         sys.exit(__doc__)
     for name in sys.argv[1:] or parts:

@@ -9,7 +9,7 @@ from pyomo_tunable.evaluation.shapes import as_array, as_bound
 from pyomo_tunable.surrogate import Array, Request
 
 # A looser run saves little and may be nonsense. Double precision does not give a tighter one.
-LOOSEST, TIGHTEST = 1e-3, 1e-13
+LOOSEST, TIGHTEST = 1e-3, 1e-16
 # A build tightens by no more than this, so that cheap levels take most of the solver's steps.
 LARGEST_TURN = 1e-3
 # Two runs at one tolerance can differ by the sum of their errors.

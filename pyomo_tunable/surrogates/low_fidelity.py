@@ -8,18 +8,20 @@ so the cheap simulator supplies only the curvature. ``trust`` starts at 1 for ea
 refitted when earlier iterates show that it is far off. At 0 the cheap simulator is ignored.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from pyomo_tunable.errors import EvaluationError
-from pyomo_tunable.evaluation.differences import Differences
-from pyomo_tunable.evaluation.shapes import as_array
 from pyomo_tunable.surrogate import Array, Request
+from pyomo_tunable.surrogates.cheap import CheapSimulator, Tangent
 
-DIFFERENCE_STEP = 1e-5
+# Within this relative step the Jacobians give the change in value, since a loose integrator's
+# values and Jacobians need not fit each other.
+SHORT_STEP = 1e-2
+# Curvature that looks this much larger over a shorter step is noise.
+NOISY = 10.0
 # Over a shorter relative step, round-off and differencing errors hide the curvature.
 SHORTEST_STEP = 1e-5
 REMEMBERED_STEPS = 3
@@ -30,22 +32,6 @@ FIRST_CURVATURE = 0.1
 # A fitted trust is of use if it leaves less than the first share of the true curvature unexplained.
 # It replaces the current one if it leaves less than the second share of what that one does.
 USEFUL, CLEAR_GAIN = 0.8, 0.5
-
-
-@dataclass(frozen=True)
-class Tangent:
-    """A simulator's value and Jacobian at a point."""
-
-    x: Array
-    value: Array
-    jacobian: Array
-
-    def remainder(self, other: "Tangent", sizes: Array) -> Array:
-        """For each output, the curvatures that explain how this tangent misses ``other``."""
-        step = other.x - self.x
-        length = np.linalg.norm(step / sizes)
-        in_value = 2 * (other.value - self.value - self.jacobian @ step) / length
-        return np.column_stack([in_value, (other.jacobian - self.jacobian) * sizes]) / length
 
 
 class LowFidelity:
@@ -73,42 +59,10 @@ class LowFidelity:
                 "LowFidelity corrects towards the true outputs: give the block a value."
             )
         x, previous = request.x, request.previous
-        sizes = _sizes(request) if previous is None else previous.sizes
         true = Tangent(x, request.exact.value(x), request.exact.jacobian(x))
-        return CorrectedSimulator(true, CheapSimulator(self, request, true, sizes), sizes, previous)
-
-
-class CheapSimulator:
-    """The user's cheap functions, checked, with differences in place of a missing Jacobian."""
-
-    def __init__(self, given: LowFidelity, request: Request, true: Tangent, sizes: Array) -> None:
-        self._given, self._shape = given, true.jacobian.shape
-        self._differences = Differences(
-            *_bounds(request), np.minimum(1.0, sizes), DIFFERENCE_STEP, central=True
-        )
-        self._latest: tuple[Array, Array] | None = None
-
-    def value(self, x: Array) -> Array:
-        """The outputs at ``x``."""
-        if self._latest is None or not np.array_equal(self._latest[0], x):
-            returned = self._given.value(x.copy())
-            self._latest = x.copy(), as_array(returned, self._shape[:1], "LowFidelity's value")
-        return self._latest[1]
-
-    def jacobian(self, x: Array) -> Array:
-        """Their Jacobian at ``x``."""
-        if self._given.jacobian is None:
-            return self._differences.jacobian(self._values, x, self.value(x))
-        return as_array(self._given.jacobian(x.copy()), self._shape, "LowFidelity's jacobian")
-
-    def _values(self, points: Sequence[Array]) -> list[Array | None]:
-        def attempt(x: Array) -> Array | None:
-            try:
-                return self.value(x)
-            except EvaluationError:
-                return None
-
-        return [attempt(x) for x in points]
+        if previous is not None:
+            return CorrectedSimulator(true, previous.simulator, previous)
+        return CorrectedSimulator(true, CheapSimulator(self.value, self.jacobian, request), None)
 
 
 class CorrectedSimulator:
@@ -118,10 +72,9 @@ class CorrectedSimulator:
         self,
         true: Tangent,
         simulator: CheapSimulator,
-        sizes: Array,
         previous: "CorrectedSimulator | None",
     ) -> None:
-        self.true, self.simulator, self.sizes = true, simulator, sizes
+        self.true, self.simulator, self.sizes = true, simulator, simulator.sizes
         self.failed_at: Array | None = None if previous is None else previous.failed_at
         self.trust: Array = np.ones(true.value.size) if previous is None else previous.trust
         # Remainders of the true and the cheap simulator over the latest steps.
@@ -129,33 +82,38 @@ class CorrectedSimulator:
         self.barred: bool = previous is not None and self._is_barred(previous)
         self.cheap = None if self.barred else self._cheap_tangent()
         if previous is None:
-            slopes = np.linalg.norm(true.jacobian * sizes, axis=1)
+            slopes = np.linalg.norm(true.jacobian * self.sizes, axis=1)
             self.curvature = FIRST_CURVATURE * np.where(
                 slopes > 0, slopes, np.maximum(1.0, np.abs(true.value))
             )
         else:
             self.curvature = previous.curvature
             self._learn(previous)
+        last_step = np.inf if previous is None else self._distance(previous.true.x)
+        self._share = self.trust * self._is_smooth(min(last_step, 1.0) ** 2 * SHORT_STEP)
 
     def value(self, x: Array) -> Array:
         """The corrected outputs."""
         step = x - self.true.x
         linear = self.true.value + self.true.jacobian @ step
-        if self.cheap is None or not self.trust.any() or not step.any():
+        if self.cheap is None or not self._share.any() or not step.any():
             return linear
         try:
-            change = self.simulator.value(x) - self.cheap.value
+            if self._distance(x) < SHORT_STEP:
+                remainder = (self.simulator.jacobian(x) - self.cheap.jacobian) @ step / 2
+            else:
+                remainder = self.simulator.value(x) - self.cheap.value - self.cheap.jacobian @ step
         except EvaluationError:
             self.failed_at = x.copy()
             raise
-        return linear + self.trust * (change - self.cheap.jacobian @ step)
+        return linear + self._share * remainder
 
     def jacobian(self, x: Array) -> Array:
         """The corrected Jacobian."""
-        if self.cheap is None or not self.trust.any() or np.array_equal(x, self.true.x):
+        if self.cheap is None or not self._share.any() or np.array_equal(x, self.true.x):
             return self.true.jacobian
         change = self.simulator.jacobian(x) - self.cheap.jacobian
-        return self.true.jacobian + self.trust[:, None] * change
+        return self.true.jacobian + self._share[:, None] * change
 
     def error(self, x: Array) -> Array:
         """The curvature that the cheap simulator has missed so far, times half the squared step."""
@@ -163,6 +121,17 @@ class CorrectedSimulator:
 
     def _distance(self, x: Array) -> float:
         return float(np.linalg.norm((x - self.true.x) / self.sizes))
+
+    def _is_smooth(self, next_step: float) -> Any:
+        """For each output, whether the cheap curvature stands out from noise over ``next_step``."""
+        if self.cheap is None or not self.trust.any():
+            return False
+        short = float(np.clip(next_step, SHORTEST_STEP / NOISY, SHORT_STEP**2))
+        try:
+            near, far = (self.simulator.bending(self.cheap, step) for step in (short, SHORT_STEP))
+        except EvaluationError:
+            return True
+        return near <= NOISY * far
 
     def _is_barred(self, previous: "CorrectedSimulator") -> bool:
         """Whether the last step ended where the cheap simulator begins to fail."""
@@ -202,17 +171,3 @@ class CorrectedSimulator:
         )
         self.trust = np.where(gains, fitted, self.trust)
         self.curvature = misfit(self.trust) / np.sqrt(2 * len(self.evidence))
-
-
-def _bounds(request: Request) -> tuple[Array, Array]:
-    free = np.full(request.x.size, np.inf)
-    return (
-        -free if request.lower is None else request.lower,
-        free if request.upper is None else request.upper,
-    )
-
-
-def _sizes(request: Request) -> Array:
-    """Each input's magnitude, from the start and the bounds."""
-    reach = np.abs(_bounds(request)).max(axis=0)
-    return np.minimum(np.maximum(1.0, np.abs(request.x)), np.where(reach > 0, reach, 1.0))

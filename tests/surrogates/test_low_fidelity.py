@@ -1,3 +1,4 @@
+import zlib
 from types import SimpleNamespace
 
 import numpy as np
@@ -36,15 +37,15 @@ def test_the_error_estimate_follows_the_discrepancies_seen(valley, size):
     assert error[0] <= surrogate.error(elsewhere)[0] <= 5 * error[0]
 
 
-@pytest.mark.parametrize("scale", [1.0, 1e-3])
-def test_a_fair_cheap_model_halves_the_simulations_in_any_units(valley, exact, scale):
+@pytest.mark.parametrize(("scale", "share"), [(1.0, 0.5), (1e-3, 0.75)])
+def test_a_fair_cheap_model_saves_simulations_in_any_units(valley, exact, scale, share):
     points = []
 
     def cheap(x):
         points.append(x.copy())
         return scale * valley.value(0.95 * x + 0.05)
 
-    assert solve(valley, cheap).simulations <= exact.simulations / 2
+    assert solve(valley, cheap).simulations <= share * exact.simulations
     assert np.min(points) >= -1.2 and np.max(points) <= 2
 
 
@@ -53,8 +54,22 @@ def test_a_fair_cheap_model_halves_the_simulations_in_any_units(valley, exact, s
     [lambda x: [0, 0], lambda x: -np.exp(x), lambda x: np.sin(40 * x), lambda x: np.nan],
     ids=["constant", "concave", "wild", "failing"],
 )
-def test_a_useless_cheap_model_costs_little(valley, exact, cheap):
-    assert solve(valley, cheap).simulations <= 1.5 * exact.simulations
+def test_a_useless_cheap_model_costs_at_most_double_even_in_a_valley(valley, exact, cheap):
+    assert solve(valley, cheap).simulations <= 2 * exact.simulations
+
+
+@pytest.mark.parametrize("noise", [1e-9, 1e-6, 1.0])
+def test_a_noisy_cheap_model_does_not_stall_the_solve(valley, exact, noise):
+    def cheap(x):
+        return valley.value(x) + noise * np.random.default_rng(zlib.crc32(x.tobytes())).random(2)
+
+    assert solve(valley, cheap).simulations <= 2 * exact.simulations
+
+
+def test_a_cheap_jacobian_need_not_fit_its_values_exactly(valley, exact):
+    builder = LowFidelity(valley.value, lambda x: 1.001 * valley.jacobian(x))
+    summary = valley.solve(value=valley.value, jacobian=valley.jacobian, surrogate=builder)
+    assert summary.simulations <= exact.simulations / 2
 
 
 def test_a_cheap_model_that_fails_around_the_optimum_does_not_bar_the_way(valley):

@@ -1,0 +1,91 @@
+"""The user's cheap simulator behind ``LowFidelity``."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_tunable.errors import EvaluationError
+from pyomo_tunable.evaluation.differences import Differences
+from pyomo_tunable.evaluation.shapes import as_array
+from pyomo_tunable.surrogate import Array, Request
+
+DIFFERENCE_STEP = 1e-5
+
+
+@dataclass(frozen=True)
+class Tangent:
+    """A simulator's value and Jacobian at a point."""
+
+    x: Array
+    value: Array
+    jacobian: Array
+
+    def remainder(self, other: "Tangent", sizes: Array) -> Array:
+        """For each output, the curvatures that explain how this tangent misses ``other``."""
+        step = other.x - self.x
+        length = np.linalg.norm(step / sizes)
+        in_value = 2 * (other.value - self.value - self.jacobian @ step) / length
+        return np.column_stack([in_value, (other.jacobian - self.jacobian) * sizes]) / length
+
+
+class CheapSimulator:
+    """The cheap functions during one solve: checked, and with differences if there is no Jacobian.
+
+    ``sizes`` are the inputs' magnitudes, from the first request's point and bounds.
+    """
+
+    def __init__(
+        self, value: Callable[[Array], Any], jacobian: Callable[[Array], Any] | None, first: Request
+    ) -> None:
+        self._value, self._jacobian = value, jacobian
+        self._shape = (first.tolerance.size, first.x.size)
+        free = np.full(first.x.size, np.inf)
+        self._lower = -free if first.lower is None else first.lower
+        self._upper = free if first.upper is None else first.upper
+        self.sizes = typical_sizes(first.x, self._lower, self._upper)
+        self._differences = Differences(
+            self._lower, self._upper, np.minimum(1.0, self.sizes), DIFFERENCE_STEP, central=True
+        )
+        self._latest: dict[str, tuple[bytes, Array]] = {}
+
+    def value(self, x: Array) -> Array:
+        """The outputs at ``x``."""
+        return self._ask("value", x, self._value, self._shape[:1])
+
+    def jacobian(self, x: Array) -> Array:
+        """Their Jacobian at ``x``."""
+        return self._ask("jacobian", x, self._jacobian or self._by_differences, self._shape)
+
+    def bending(self, tangent: Tangent, length: float) -> Array:
+        """How fast each row of the Jacobian changes over a step of this relative length."""
+        x = tangent.x
+        inward = np.where(self._upper - x >= x - self._lower, 1.0, -1.0)
+        step = length * self.sizes * inward * np.linspace(1.0, 0.5, x.size)
+        change = self.jacobian(np.clip(x + step, self._lower, self._upper)) - tangent.jacobian
+        return np.linalg.norm(change * self.sizes, axis=1) / length
+
+    def _ask(self, kind: str, x: Array, call: Callable[[Array], Any], shape: Any) -> Array:
+        if self._latest.get(kind, (None,))[0] != x.tobytes():
+            answer = as_array(call(x.copy()), shape, f"LowFidelity's {kind}")
+            self._latest[kind] = x.tobytes(), answer
+        return self._latest[kind][1]
+
+    def _by_differences(self, x: Array) -> Array:
+        def attempt(point: Array) -> Array | None:
+            try:
+                return self.value(point)
+            except EvaluationError:
+                return None
+
+        def batch(points: Sequence[Array]) -> list[Array | None]:
+            return [attempt(point) for point in points]
+
+        return self._differences.jacobian(batch, x, self.value(x))
+
+
+def typical_sizes(x: Array, lower: Array, upper: Array) -> Array:
+    """At least 1, unless the bounds are smaller."""
+    largest = np.maximum(np.abs(lower), np.abs(upper))
+    return np.clip(np.where(largest > 0, largest, 1.0), None, np.maximum(1.0, np.abs(x)))
