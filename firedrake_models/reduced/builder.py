@@ -22,7 +22,7 @@ from firedrake_models.reduced.snapshots import (
     take_snapshots,
 )
 from firedrake_models.reduced.transfer import transfer
-from pyomo_tunable import EvaluationError, Request
+from pyomo_tunable import CheckpointError, EvaluationError, Request
 
 MESH_ERROR = 1.0
 """A coarse mesh's relative error in an output, per squared width of a cell in a unit domain."""
@@ -117,6 +117,10 @@ class ReducedBuilder:
     def restore(self, state: Mapping[str, Any], request: Request) -> ReducedSurrogate:
         """The surrogate that ``save`` was given, made without a full solve."""
         index = int(state["level"])
+        if index >= len(self._levels):
+            raise CheckpointError(
+                "The checkpoint was made with more coarse meshes than this run's."
+            )
         full = self._levels[index].full
         snapshots = load_snapshots(full, {k: v for k, v in state.items() if k != "level"})
         full.remember(snapshots.x, snapshots.state)

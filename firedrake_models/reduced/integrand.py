@@ -28,6 +28,10 @@ POINTS_PER_CALL = 16
 """A call of a CasADi function costs more than a typical integrand, so each call takes several."""
 
 _MODIFIERS = (classes.Indexed, classes.Grad, classes.Restricted)
+_SAME_NAMED_FUNCTIONS = (
+    *("Sqrt", "Exp", "Erf", "Cos", "Sin", "Tan"),
+    *("Cosh", "Sinh", "Tanh", "Acos", "Asin", "Atan", "Atan2"),
+)
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "Sum": operator.add,
     "Product": operator.mul,
@@ -44,10 +48,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "OrCondition": casadi.logic_or,
     "NotCondition": casadi.logic_not,
     **{name: getattr(operator, name.lower()) for name in ("EQ", "NE", "LE", "GE", "LT", "GT")},
-    **{
-        name: getattr(casadi, name.lower())
-        for name in "Sqrt Exp Cos Sin Tan Cosh Sinh Tanh Acos Asin Atan Atan2 Erf".split()
-    },
+    **{name: getattr(casadi, name.lower()) for name in _SAME_NAMED_FUNCTIONS},
 }
 
 

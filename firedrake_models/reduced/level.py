@@ -44,7 +44,7 @@ class Level:
         full, state, x = self.full, snapshots.state, snapshots.x
         assembler, comm = full.assembler, full.comm
         blocks = (snapshots.sensitivities, snapshots.adjoints, snapshots.extras)
-        columns = np.vstack([np.ascontiguousarray(block.T) for block in blocks]).T
+        columns = np.vstack([block.T for block in blocks]).T
         basis = block_basis(comm, columns, assembler.field_rows, self._owners)
         vectors, gradients = basis.vectors, assembler.output_gradients(state, x)
         by_state = comm.allreduce(vectors.T @ multiply(assembler.state_jacobian(state, x), vectors))

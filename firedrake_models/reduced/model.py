@@ -94,13 +94,14 @@ class ReducedModel:
         self._constant, self._linear = np.zeros(len(slopes)), np.zeros_like(slopes)
         self._constant = np.concatenate([np.zeros(self.size), outputs]) - self._rows(origin)
         self._linear = slopes - self._slopes(origin)
-        self._latest = _Solution(centre, origin, outputs, slopes)
-        self._solutions = {centre.tobytes(): self._latest}
+        self._solutions = {centre.tobytes(): _Solution(centre, origin, outputs, slopes)}
 
         self._tilt = np.zeros_like(taylor.jacobian)
         self._bends = np.zeros((0, len(centre), len(centre)))
         self._tilt = taylor.jacobian - self.jacobian(centre)
-        self._bends = taylor.hessians - self.hessians(centre, len(taylor.hessians))
+        self._bends = np.ascontiguousarray(
+            taylor.hessians - self.hessians(centre, len(taylor.hessians))
+        )
 
     def value(self, x: Array) -> Array:
         """The outputs, of shape (p,)."""
@@ -174,7 +175,7 @@ class ReducedModel:
 
     def _linearised(self, x: Array) -> tuple[Array, Any, Array]:
         """The rows' slopes at the solution, their factors, and the variables' derivatives."""
-        solution = self._latest = self._solve(x)
+        solution = self._solve(x)
         if solution.slopes is None:
             solution.slopes = self._slopes(solution.variables)
         if solution.tangents is None:
@@ -187,7 +188,8 @@ class ReducedModel:
         solution = self._solutions.get(x.tobytes())
         if solution is None:
             self._tally.solves += 1
-            start = self._latest
+            linearised = [known for known in self._solutions.values() if known.tangents is not None]
+            start = min(linearised, key=lambda known: np.sum((known.x - x) ** 2))
             variables = start.variables + start.tangents @ (x - start.x)
             variables[self.size :] = x - self._centre
             with np.errstate(all="ignore"):
@@ -195,7 +197,8 @@ class ReducedModel:
             solution = _Solution(x.copy(), variables, rows[self.size :])
             self._solutions[x.tobytes()] = solution
             if len(self._solutions) > REMEMBERED_SOLUTIONS:
-                del self._solutions[list(self._solutions)[1]]
+                oldest_after_centre = list(self._solutions)[1]
+                del self._solutions[oldest_after_centre]
         return solution
 
     def _newton(self, variables: Array, factors: Any) -> tuple[Array, Array]:

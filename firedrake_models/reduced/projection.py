@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -30,6 +29,12 @@ class Snapshots(Taylor):
     extras: Array
     refinements: int = 0
 
+    def __post_init__(self) -> None:
+        # Rounding depends on the memory order, and a resumed run must retrace its steps exactly.
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray):
+                object.__setattr__(self, name, np.asfortranarray(value))
+
 
 class Projection:
     """Lifts a reduced model's solutions to the mesh, and estimates its error there."""
@@ -47,7 +52,7 @@ class Projection:
         self.basis = basis
         self.model = model
         self._output_gradients = output_gradients
-        self._errors: dict[bytes, Any] = {snapshots.x.tobytes(): np.zeros(len(snapshots.outputs))}
+        self._errors: dict[bytes, Array] = {snapshots.x.tobytes(): np.zeros(len(snapshots.outputs))}
 
     def state(self, x: Array) -> Array:
         """The reduced solution as a state of the mesh."""
