@@ -58,7 +58,7 @@ def low_fidelity() -> None:
     builders = {
         "none (exact SQP)": None,
         "40 cells": LowFidelity(coarse.value, coarse.jacobian),
-        "10 cells": LowFidelity(fin.Fin(10).value),
+        "10 cells, no Jacobian": LowFidelity(fin.Fin(10).value),
         "useless: constant": LowFidelity(lambda x: [0, 0]),
         "useless: wrong sign": LowFidelity(lambda x: -coarse.value(x)),
         "useless: oscillating": LowFidelity(lambda x: np.sin(20 * x).reshape(2, 3).sum(axis=1)),
