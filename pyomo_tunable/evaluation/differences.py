@@ -1,7 +1,7 @@
 """Finite differences that stay within bounds, and a measurement of the noise that limits them."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,11 +13,12 @@ from pyomo_tunable.surrogate import Array
 Batch = Callable[[Sequence[Array]], list[Array | None]]
 
 # Multiples of the step that each attempt at a column uses; later ones replace failed points.
-FIRST_ORDER = ((1.0,), (-1.0,), (0.5,), (-0.5,), (2.0,), (-2.0,), (0.75,), (-0.75,))
-SECOND_ORDER = (
-    *((scale, -scale) for scale in (1.0, 0.5)),
-    *((sign * scale, sign * scale * 2) for scale in (1.0, 0.5, 0.7) for sign in (1, -1)),
-    *((scale, -scale) for scale in (0.7, 0.9, 0.8, 0.6)),
+SCALES = (1.0, 0.9, 0.8, 0.7, 0.6, 0.55, 0.95, 0.85, 0.75, 0.65)
+FIRST_ORDER = tuple((sign * scale,) for scale in SCALES for sign in (1, -1))
+SECOND_ORDER = tuple(
+    (first * scale, second * scale)
+    for scale in SCALES
+    for first, second in ((1, -1), (1, 2), (-1, -2))
 )
 NOISE_SAMPLES = 7
 NOISE_SPACINGS = (1e-6, 1e-4, 1e-2)
@@ -36,8 +37,9 @@ class Differences:
     def jacobian(self, batch: Batch, x: Array, value: Array) -> Array:
         """The Jacobian at ``x``, where the function has ``value``. Fixed inputs get zeros."""
         jacobian = np.zeros((value.size, x.size))
-        movable = np.flatnonzero(self.lower < self.upper).tolist()
-        waiting = {i: iter(self._stencils(x, i)) for i in movable}
+        steps = self.steps(x)
+        movable = np.flatnonzero(steps > np.spacing(np.abs(x))).tolist()
+        waiting = {i: self._stencils(x, i, steps[i]) for i in movable}
         while waiting:
             stencils = {i: next(attempts, None) for i, attempts in waiting.items()}
             points = []
@@ -59,17 +61,11 @@ class Differences:
         room = np.maximum(self.upper - x, x - self.lower)
         return np.minimum(self.step * np.maximum(self.sizes, np.abs(x)), room / 2.5)
 
-    def _stencils(self, x: Array, i: int) -> list[Array]:
-        step = self.steps(x)[i]
-        stencils = (
-            x[i] + step * np.array(multiples)
-            for multiples in (SECOND_ORDER if self.central else FIRST_ORDER)
-        )
-        return [
-            moved
-            for moved in stencils
-            if ((self.lower[i] <= moved) & (moved <= self.upper[i]) & (moved != x[i])).all()
-        ]
+    def _stencils(self, x: Array, i: int, step: float) -> Iterator[Array]:
+        for multiples in SECOND_ORDER if self.central else FIRST_ORDER:
+            moved = x[i] + step * np.array(multiples)
+            if ((self.lower[i] <= moved) & (moved <= self.upper[i]) & (moved != x[i])).all():
+                yield moved
 
     def noise(self, batch: Batch, x: Array, value: Array) -> Array:
         """The standard deviation of each output's noise near ``x``.

@@ -17,6 +17,7 @@ from pyomo_tunable.surrogate import Array
 SMALLEST_CONSTANT, LARGEST_CONSTANT = 1e-12, 1e12
 # A tolerance is this share of what is needed, and a refinement tightens it by at least as much.
 SAFETY = 0.1
+LARGEST_OVERRUN = 1e4
 
 
 def per_output(point: Point, read: Callable[[Corrected], Array]) -> Array:
@@ -76,6 +77,7 @@ class Accuracy:
         self.unit = 1.0
         self.forcing = settings.forcing
         self._loosest = np.full(outputs, settings.initial_tolerance)
+        self._overrun = np.ones(outputs)
         self.order = Order(self._loosest, self._loosest)
 
     def powered(self, error: float) -> float:
@@ -88,17 +90,17 @@ class Accuracy:
 
     def error(self, point: Point, merit: Merit, growth: Array) -> float:
         """The estimate of e_k(x; rho) ** omega."""
-        return self.powered(
-            merit_error(point, merit, center_errors(point) + self.constant * growth)
-        )
+        errors = center_errors(point)
+        errors = np.where(errors <= self._finest(point), 0.0, errors) + self.constant * growth
+        return self.powered(merit_error(point, merit, errors))
 
     def bound(self, decrease: float, cauchy_decrease: float) -> float:
         """The most that ``error`` may be at a point with this decrease in the model's merit.
 
         At the Cauchy point it is the paper's min{r_k, a2 (1 - a1) decrease}. Lower points get
-        credit for their further decrease, which the paper's derivation allows.
+        credit for half their further decrease, which the paper's derivation allows.
         """
-        spare = decrease - self.settings.a1 * cauchy_decrease
+        spare = (1 - self.settings.a1) * cauchy_decrease + (decrease - cauchy_decrease) / 2
         return min(self.forcing * self.unit, self.settings.a2 * spare)
 
     def calibrate(self, point: Point, merit: Merit, growth: Array, seen: float) -> None:
@@ -154,15 +156,7 @@ class Accuracy:
     def request(self, iterate: Iterate, merit: Merit, error: float, distance: float) -> None:
         """Orders a model with at most ``error`` in its merit, for a KKT residual ``distance``."""
         point, settings, count = iterate.point, self.settings, self._loosest.size
-        by_constraint = abs(point.derivatives.constraints_by_output)
-        partials = np.maximum(
-            by_constraint.sum(axis=0), np.abs(point.derivatives.objective_by_output)
-        )
-        finest = (
-            SAFETY
-            * min(settings.constr_viol_tol, settings.tol)
-            / (count * np.maximum(partials, 1.0))
-        )
+        finest = self._finest(point)
         weights = gradient_weights(iterate, merit, settings.penalty_margin)
         with np.errstate(divide="ignore", invalid="ignore"):
             tolerance = error / (count * merit.sensitivities(point))
@@ -170,14 +164,24 @@ class Accuracy:
                 settings.relative_error * max(distance, settings.tol) / (count * weights)
             )
         self.order = Order(
-            np.fmin(np.fmax(tolerance, finest), self._loosest),
-            np.fmin(jacobian_tolerance, self._loosest),
+            np.fmin(np.fmax(tolerance, finest) / self._overrun, self._loosest),
+            np.fmin(jacobian_tolerance / self._overrun, self._loosest),
             point.output_weights(1.0, iterate.multipliers),
         )
 
+    def _finest(self, point: Point) -> Array:
+        """The errors in the outputs that can no longer affect the tolerances."""
+        derivatives, settings = point.derivatives, self.settings
+        partials = abs(derivatives.constraints_by_output).sum(axis=0)
+        partials = np.maximum(np.maximum(partials, np.abs(derivatives.objective_by_output)), 1.0)
+        return SAFETY * min(settings.constr_viol_tol, settings.tol) / (partials.size * partials)
+
     def tighten(self, iterate: Iterate, merit: Merit, decrease: float) -> None:
         """Orders a refinement: clearly tighter than the last order, and than ``decrease`` needs."""
-        last = self.order
+        last, errors = self.order, center_errors(iterate.point)
+        # A builder whose bound comes out at a multiple of its tolerance is asked for less.
+        overrun = np.where(np.isfinite(errors), errors / last.tolerance, 1.0)
+        self._overrun = np.clip(overrun, 1.0, LARGEST_OVERRUN)
         self.request(iterate, merit, SAFETY * self.unpowered(decrease), SAFETY * iterate.distance)
         self.order = Order(
             np.minimum(self.order.tolerance, SAFETY * last.tolerance),

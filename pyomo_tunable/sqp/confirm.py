@@ -5,6 +5,7 @@ import numpy as np
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.sqp.accuracy import center_errors, constraint_errors, merit_error
 from pyomo_tunable.sqp.line_search import LineSearch
+from pyomo_tunable.sqp.models import surrogates_of
 from pyomo_tunable.sqp.optimality import largest
 from pyomo_tunable.sqp.outer import Outer
 from pyomo_tunable.sqp.region import Candidate, Region
@@ -30,6 +31,10 @@ def confirm_candidate(outer: Outer, region: Region, candidate: Candidate) -> boo
         truth = outer.stepper.assess(outer.models.true_model.differentiated_at(x))
     except EvaluationError:
         return False
+    for source, rows in surrogates_of(point.model):
+        if source.bend is None:
+            inputs = x[source.box.block.inputs]
+            source.audit_at(inputs, point.outputs[rows], candidate.growth[rows])
     if truth.settled:
         outer.advance(truth, **region.account(candidate, truth.point))
     return truth.settled

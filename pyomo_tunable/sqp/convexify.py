@@ -14,6 +14,11 @@ from pyomo_tunable.surrogate import Array
 FLAT = 1e-13
 # Curvature across the active rows only has to keep the QP solver's factorisation accurate.
 CROSS_CONDITION = 1e-8
+# Sparse problems: the curvatures tried across active rows, relative to the Hessian's largest entry,
+# the most entries of such a row, and the ratio of successive shifts.
+STIFFNESSES = (0.0, 1e-4, 1e-2, 1.0, 1e2)
+LONGEST_ROW = 100
+SHIFT_GROWTH = 8.0
 
 
 def convexify_dense(
@@ -44,14 +49,34 @@ def convexify_dense(
     return first @ first.T + second @ second.T
 
 
-def convexify_sparse(hessian: Any, rows: Any, shift: float) -> Any:
-    """``hessian`` plus a multiple of I, from ``shift`` up, definite on the null space of rows."""
+def convexify_sparse(hessian: Any, active: ActiveSet, shift: float) -> Any:
+    """A sparse matrix that is positive definite on the null space of the equalities.
+
+    At least ``shift`` times the identity is added, and as much as the active set needs. What the
+    other directions need is added across the active inequalities, where it changes no step that
+    keeps them.
+    """
+    linear, free = active.linear, active.free
+    identity = sparse.eye_array(linear.size, format="csc")
+    shift = least_shift(hessian[free][:, free], active.jacobian, shift)
+    rows = sparse.vstack([identity, linear.jacobian], format="csr")
+    equalities = rows[linear.is_equality]
+    held = rows[active.held & ~linear.is_equality & (np.diff(rows.indptr) <= LONGEST_ROW)]
+    across, convex = held.T @ held, hessian + shift * identity
+    for stiffness in STIFFNESSES if held.nnz else ():
+        stiffened = convex + stiffness * largest(hessian.data) * across
+        if SparseKKT(stiffened, equalities).is_convex:
+            return stiffened
+    return hessian + least_shift(hessian, equalities, shift) * identity
+
+
+def least_shift(hessian: Any, rows: Any, shift: float) -> float:
+    """The multiple of I, from ``shift`` up, that makes ``hessian`` definite where rows vanish."""
     identity = sparse.eye_array(hessian.shape[0], format="csc")
-    while not SparseKKT(hessian + shift * identity, rows).is_convex:
-        if shift > 2 * abs(hessian).sum(axis=0).max():
-            break
-        shift = max(4 * shift, 1e-5 * largest(hessian.data), 1e-10)
-    return hessian + shift * identity
+    enough = 2 * largest(abs(hessian).sum(axis=0))
+    while shift <= enough and not SparseKKT(hessian + shift * identity, rows).is_convex:
+        shift = max(SHIFT_GROWTH * shift, 1e-8 * enough, 1e-10)
+    return shift
 
 
 def negative_curvature(hessian: Array, active: ActiveSet) -> Array | None:

@@ -13,6 +13,8 @@ from pyomo_tunable.surrogate import Array
 # A bound is reported when the error at the center exceeds it by this factor and is not round-off.
 UNDERSTATEMENT = 10.0
 VALUE_FLOOR, JACOBIAN_FLOOR = 1e-7, 1e-5
+# Away from the center a bound may be off by any constant. Beyond this one it counts as false.
+LARGEST_HONEST_CONSTANT = 1e5
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ class Corrected:
         if not self.is_anchored and not self.box.is_noisy:
             error = np.linalg.norm(self.center_jacobian - self._own_jacobian, axis=1)
             floor = JACOBIAN_FLOOR * (1 + np.linalg.norm(self.center_jacobian, axis=1))
-            self.audit("Jacobian", error, self.center_jacobian_error, floor)
+            self._audit("Jacobian", error, self.center_jacobian_error, floor)
         self.center_jacobian_error = np.zeros(self.center_value.size)
         self.is_anchored = True
 
@@ -118,7 +120,14 @@ class Corrected:
         growth = np.where(trusted, error, 0.0) - self._own_error
         return np.where(trusted, np.maximum(growth, 0.0), np.inf)
 
-    def audit(self, what: str, error: Array, bound: Array, floor: Array) -> None:
+    def audit_at(self, x: Array, claimed: Array, growth: Array) -> None:
+        """Checks the outputs ``claimed`` at ``x`` against the true ones, if those are known."""
+        if self.box.knows("value", x):
+            true = self.box.value(x)
+            floor = 10 * VALUE_FLOOR * (1 + np.abs(true)) + LARGEST_HONEST_CONSTANT * growth
+            self._audit("value", np.abs(true - claimed), self._own_error + growth, floor)
+
+    def _audit(self, what: str, error: Array, bound: Array, floor: Array) -> None:
         """Warns of each output whose error is far above its bound."""
         block = self.box.block
         for i in np.flatnonzero(error > UNDERSTATEMENT * bound + floor).tolist():
@@ -135,5 +144,5 @@ class Corrected:
     def _anchor_value(self) -> None:
         self.center_value = self.box.value(self.center)
         error = np.abs(self.center_value - self._own_value)
-        self.audit("value", error, self._own_error, VALUE_FLOOR * (1 + np.abs(self.center_value)))
+        self._audit("value", error, self._own_error, VALUE_FLOOR * (1 + np.abs(self.center_value)))
         self.center_error = np.zeros(error.size)

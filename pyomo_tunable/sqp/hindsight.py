@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_tunable.sqp.corrected import VALUE_FLOOR, Bend, Corrected, Remainder
+from pyomo_tunable.sqp.corrected import Bend, Corrected, Remainder
 from pyomo_tunable.sqp.quasi_newton import QuasiNewton, change_at_end
 from pyomo_tunable.surrogate import Array
 
@@ -12,8 +12,6 @@ MAX_ENTRIES = 4_000_000
 POSSIBLY, SURELY = 0.5, 0.1
 # An estimate is used if it would have left no more than this share of the last miss.
 USEFUL, SUPERIOR = 0.9, 0.5
-# Away from the center a bound may be off by any constant. Beyond this one it counts as false.
-LARGEST_HONEST_CONSTANT = 1e5
 
 
 class Hindsight:
@@ -33,15 +31,12 @@ class Hindsight:
         self._estimates: tuple[Array, Array] | None = None
         self.bend: Bend | None = None
 
-    def learn(self, old: Corrected, claimed: Remainder, growth: Array, new: Corrected) -> None:
+    def learn(self, old: Corrected, claimed: Remainder, new: Corrected) -> None:
         """Compares the remainder that ``old`` claimed with what ``new`` found at its center."""
         step = claimed.step
         change = new.center_jacobian - old.center_jacobian
         miss = new.center_value - old.center_value - old.center_jacobian @ step - claimed.value
         jacobian_miss = change - claimed.jacobian
-        if old.is_anchored and new.is_anchored:
-            floor = 10 * VALUE_FLOOR * (1 + np.abs(new.center_value))
-            old.audit("value", np.abs(miss), growth, floor + LARGEST_HONEST_CONSTANT * growth)
         if not self._affordable or not step.any():
             return
 
@@ -60,6 +55,8 @@ class Hindsight:
             amended = clear & ((left < USEFUL * plain) | (off_two < SURELY))
             best = np.minimum(plain, left)
             replaced = clear & (norms(change - self._estimates[1] @ step) < SUPERIOR * best)
+            if not self._whole.spans_inputs:
+                replaced &= plain > SUPERIOR * norms(change)
         self._lacking.add(step, jacobian_miss * (telling | amended)[:, None])
         values = (old.center_value, new.center_value)
         jacobians = (old.center_jacobian, new.center_jacobian)

@@ -84,7 +84,7 @@ class LineSearch:
                         reached = self.merit(trial)
                 if not self._decreases(reached, alpha):
                     # The minimiser of the parabola through what is known.
-                    gain = -alpha * self._slope
+                    overshot, gain = True, -alpha * self._slope
                     cut = gain / (2 * (reached - self.level + gain))
                     if gain < 1e-2 * self.round_off or (
                         settled and cut * alpha * self.step.length < NEGLIGIBLE_STEP
@@ -93,7 +93,6 @@ class LineSearch:
                 elif admissible is None or admissible(trial):
                     trial.require_derivatives()
                     return Move(trial, alpha, alpha * self._slope, overshot)
-                overshot = True
             except EvaluationError as error:
                 self.failure = str(error)
             alpha *= min(max(cut, SHORTEST_CUT), LONGEST_CUT)

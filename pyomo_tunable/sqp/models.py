@@ -74,7 +74,9 @@ class Models:
         for (source, rows), claim, (new, _) in zip(
             old, claims, surrogates_of(point.model), strict=True
         ):
-            self._hindsight[new.box].learn(source, claim, growth[rows], new)
+            tangent = source.center_value + source.center_jacobian @ claim.step
+            source.audit_at(new.center, tangent + claim.value, growth[rows])
+            self._hindsight[new.box].learn(source, claim, new)
             new.bend = self._hindsight[new.box].bend
         return point
 

@@ -1,10 +1,12 @@
 """The outer iterate with its model, and the ways to replace either."""
 
+from collections import deque
 from typing import Any
 
 import numpy as np
 
 from pyomo_tunable.errors import EvaluationError
+from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.result import Status, Stop
 from pyomo_tunable.sqp.accuracy import Accuracy, center_errors, merit_error, per_output
 from pyomo_tunable.sqp.iterate import Iterate, Stepper
@@ -17,6 +19,7 @@ from pyomo_tunable.surrogate import Array
 # Steps from one iterate that may fail or be rejected, and retreats from iterates in all.
 MAX_SETBACKS = 20
 MAX_RETREATS = 10
+EXTRAPOLATION = 3.0
 
 
 class Outer:
@@ -38,6 +41,7 @@ class Outer:
         self.reach = self.closest = np.inf
         self.refinements = self.setbacks = self._retreats = 0
         self.refining_helps = True
+        self._recent_reaches: deque[float] = deque(maxlen=2)
 
     def start_at(self, x: Array) -> None:
         """Builds a model at ``x`` and makes that the next iterate."""
@@ -102,6 +106,16 @@ class Outer:
             if failure is None:
                 raise Stop(Status.STALLED)
             raise Stop(Status.EVALUATION_FAILED, str(failure)) from failure
+
+    def lengthen(self, reach: float, point: Point) -> None:
+        """Allows the next step at least ``reach``, after one that was accepted.
+
+        Curvature learned from short steps says little about long ones, so it also sets a limit.
+        """
+        self._recent_reaches.append(reach)
+        self.reach = max(self.reach, reach)
+        if any(source.bend is not None for source, _ in surrogates_of(point.model)):
+            self.reach = min(self.reach, EXTRAPOLATION * max(self._recent_reaches))
 
     def retreat(self, failure: EvaluationError) -> None:
         """Moves back towards the previous iterate from one at which the true functions fail."""

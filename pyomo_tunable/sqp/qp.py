@@ -1,4 +1,4 @@
-"""Quadratic programs with inequalities, by DAQP (dense) and PIQP (sparse or elastic)."""
+"""Quadratic programs, by DAQP (dense) and PIQP (sparse, elastic or degenerate)."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ DAQP_EQUALITY = 5
 DAQP_INFINITY = 1e30
 
 
-def solve_dense(hessian: Array, linear: Linearization) -> Solution | None:
+def solve_active_set(hessian: Array, linear: Linearization) -> Solution | None:
     """The QP's solution by a dual active-set method; ``None`` if it finds none."""
     jacobian = linear.jacobian.toarray() if sparse.issparse(linear.jacobian) else linear.jacobian
     scale = largest(hessian)
@@ -35,7 +35,7 @@ def solve_dense(hessian: Array, linear: Linearization) -> Solution | None:
     return Solution(np.array(step), -scale * np.array(info["lam"]))
 
 
-def solve_sparse(hessian: Any, linear: Linearization) -> Solution | None:
+def solve_interior(hessian: Any, linear: Linearization) -> Solution | None:
     """The QP's solution by an interior-point method; ``None`` if it finds none."""
     return _interior_point(hessian, linear.gradient, linear.jacobian, linear.lower, linear.upper)
 
@@ -45,15 +45,21 @@ def solve_elastic(
 ) -> Solution | None:
     """Minimises the QP's objective plus ``prices`` times the violations, within ``radius``."""
     size, count = linear.size, prices.size
-    identity, slacks = sparse.eye_array(count), np.zeros(2 * count)
-    quadratic = sparse.csc_array(hessian)
+    slacks = np.zeros(2 * count)
+    if sparse.issparse(linear.jacobian):
+        identity = sparse.eye_array(count)
+        quadratic = sparse.block_diag([hessian, sparse.csc_array((2 * count, 2 * count))])
+        jacobian = sparse.hstack([linear.jacobian, identity, -identity], format="csr")
+    else:
+        quadratic = np.pad(hessian, (0, 2 * count))
+        jacobian = np.hstack([linear.jacobian, np.eye(count), -np.eye(count)])
     # Solved in units of the radius and of the largest cost, where PIQP's tolerances are meant.
     cost = max(largest(prices), largest(gradient), 1e-300)
     lower, upper = linear.lower / radius, linear.upper / radius
     solution = _interior_point(
-        sparse.block_diag([quadratic * (radius / cost), sparse.csc_array((2 * count, 2 * count))]),
+        quadratic * (radius / cost),
         np.concatenate([gradient, prices, prices]) / cost,
-        sparse.hstack([sparse.csc_array(linear.jacobian), identity, -identity]),
+        jacobian,
         np.concatenate(
             [np.maximum(lower[:size], -1.0), slacks, np.minimum(lower[size:], 2 * size)]
         ),
@@ -75,23 +81,24 @@ def _interior_point(
     hessian: Any, gradient: Array, jacobian: Any, lower: Array, upper: Array
 ) -> Solution | None:
     size = gradient.size
-    jacobian = sparse.csr_array(jacobian)
     # Bounds so distant that no sensible step meets them only spoil the starting point.
     equal = lower == upper
     lower = np.where(~equal & (lower < -1e8), -np.inf, lower)
     upper = np.where(~equal & (upper > 1e8), np.inf, upper)
     equalities = np.flatnonzero(equal[size:])
     ranges = np.flatnonzero((~equal & (np.isfinite(lower) | np.isfinite(upper)))[size:])
-    solver = piqp.SparseSolver()
+    is_sparse = sparse.issparse(jacobian)
+    solver = piqp.SparseSolver() if is_sparse else piqp.DenseSolver()
+    matrix: Any = sparse.csc_matrix if is_sparse else np.asfortranarray
     solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-11
     solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-11
     solver.settings.max_iter = 100
     solver.setup(
-        sparse.csc_matrix(hessian),
+        matrix(hessian),
         gradient,
-        sparse.csc_matrix(jacobian[equalities]),
+        matrix(jacobian[equalities]),
         lower[size + equalities],
-        sparse.csc_matrix(jacobian[ranges]),
+        matrix(jacobian[ranges]),
         lower[size + ranges],
         upper[size + ranges],
         lower[:size],

@@ -9,6 +9,7 @@ from pyomo_tunable.surrogate import Array
 # Secants kept per input, and in all.
 SECANTS_PER_INPUT = 3
 MAX_SECANTS = 100
+RECENT_SECANTS = 3
 # Below this cosine between a step and its miss, the rank-one update is unreliable.
 RANK_ONE_COSINE = 1e-6
 # The most by which function values may rescale a secant.
@@ -32,6 +33,11 @@ class QuasiNewton:
         if np.abs(step / self._sizes).max(initial=0) > 1e-12:
             self._secants.append((step / self._sizes, change * self._sizes))
 
+    @property
+    def spans_inputs(self) -> bool:
+        """Whether there have been as many steps as there are inputs."""
+        return len(self._secants) >= self._sizes.size
+
     def forget(self) -> None:
         """Drops all secants."""
         self._secants.clear()
@@ -39,16 +45,19 @@ class QuasiNewton:
     def matrix(self, weights: Array, cautious: bool = True) -> Array:
         """The weighted sum of the outputs' Hessians.
 
-        In directions not yet explored it has the last step's curvature or, if ``cautious``, a
-        positive one at least as large.
+        In directions not yet explored, a ``cautious`` matrix is positive and at least as curved as
+        the last step. Any other has the curvature that all recent steps share.
         """
         size = self._sizes.size
         pairs = [(step, weights @ change) for step, change in self._secants]
         if not pairs:
             return np.zeros((size, size))
-        step, change = pairs[-1]
-        along = np.linalg.norm(change) * np.linalg.norm(step) if cautious else step @ change
-        matrix = along / (step @ step) * np.eye(size)
+        if cautious:
+            unexplored = np.linalg.norm(pairs[-1][1]) / np.linalg.norm(pairs[-1][0])
+        else:
+            recent = [step @ change / (step @ step) for step, change in pairs[-RECENT_SECANTS:]]
+            unexplored = np.clip(0.0, min(recent), max(recent))
+        matrix = unexplored * np.eye(size)
         for step, change in pairs:
             miss = change - matrix @ step
             if abs(miss @ step) > RANK_ONE_COSINE * np.linalg.norm(miss) * np.linalg.norm(step):

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.result import Decrease, InnerIteration
-from pyomo_tunable.sqp.accuracy import SAFETY, Accuracy, center_errors, error_growth, merit_error
+from pyomo_tunable.sqp.accuracy import SAFETY, Accuracy, error_growth
 from pyomo_tunable.sqp.iterate import Iterate, Stepper
 from pyomo_tunable.sqp.line_search import NEGLIGIBLE_STEP, LineSearch, Move
 from pyomo_tunable.sqp.optimality import largest
@@ -66,10 +66,10 @@ class Region:
 
     def has_room(self, armijo: Move) -> bool:
         """Whether the error at the iterate leaves room for any step, however short."""
-        error = merit_error(self.center, self.merit, center_errors(self.center))
+        error = self._accuracy.error(self.center, self.merit, np.zeros(self.center.outputs.size))
         decrease = self.decrease(armijo.point)
         room = self._accuracy.bound(decrease, decrease) / 2 + self.search.round_off
-        return self._accuracy.powered(error) <= room
+        return error <= room
 
     def find_cauchy_point(self, armijo: Move) -> bool:
         """Takes ``armijo`` if it meets the error condition, else an extra backtrack that does."""

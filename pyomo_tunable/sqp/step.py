@@ -10,8 +10,8 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from pyomo_tunable.sqp import qp
-from pyomo_tunable.sqp.convexify import convexify_dense, convexify_sparse
-from pyomo_tunable.sqp.kkt import SparseKKT, solve_direct, solve_projected_cg
+from pyomo_tunable.sqp.convexify import convexify_dense, convexify_sparse, least_shift
+from pyomo_tunable.sqp.kkt import solve_direct, solve_projected_cg
 from pyomo_tunable.sqp.merit import Merit
 from pyomo_tunable.sqp.optimality import largest
 from pyomo_tunable.sqp.subproblem import ActiveSet, Linearization, Solution
@@ -22,7 +22,7 @@ EXACT_REACH, ESTIMATED_REACH = 1000.0, 10.0
 MAX_SHIFTS = 4
 # An elastic step must gain this share of the feasibility that is within reach.
 STEERING = 0.1
-MAX_PENALTY_RAISES = 6
+MAX_PENALTY_RAISES = 3
 # The least curvature of an elastic model, relative to what would stop its step at the radius.
 FLAT_ELASTIC = 0.1
 
@@ -32,8 +32,8 @@ class Step:
     """A direction and all rows' multipliers, in the problem's units.
 
     ``length`` is the largest entry relative to its variable's size. For an elastic step,
-    ``attainable`` is the most that the weighted violation could fall per unit of length. For any
-    other, ``resolve`` gives the step after a change in the constraints' values.
+    ``attainable`` is the most that the weighted violation could fall per unit of length.
+    ``resolve`` gives the step after a change in the constraints' values.
     """
 
     direction: Array
@@ -43,11 +43,11 @@ class Step:
     resolve: Callable[[Array], "Step | None"] | None = None
 
     @classmethod
-    def of(cls, solution: Solution, linear: Linearization, **kind: Any) -> "Step":
+    def of(cls, solution: Solution, linear: Linearization) -> "Step":
         """Undoes the scaling of a subproblem's solution."""
         step = np.clip(solution.step, linear.lower[: linear.size], linear.upper[: linear.size])
         duals = linear.unscale_duals(solution.duals)
-        return cls(step * linear.sizes, duals, largest(step), **kind)
+        return cls(step * linear.sizes, duals, largest(step))
 
 
 def sqp_step(
@@ -74,7 +74,7 @@ def sqp_step(
     def resolve(change: Array) -> Step | None:
         return sqp_step(linear.shifted(change), hessian, exact, duals, radius)
 
-    return Step.of(solution, linear, resolve=resolve) if consistent else None
+    return dataclasses.replace(Step.of(solution, linear), resolve=resolve) if consistent else None
 
 
 def _on_active_set(hessian: Any, active: ActiveSet) -> Solution | None:
@@ -95,8 +95,8 @@ def _solve_dense(
     linear, convex = guess.linear, convexify_dense(hessian, guess, slope, radius, exact)
     return (
         _on_active_set(convex, guess)
-        or _polished(convex, linear, qp.solve_dense(convex, linear))
-        or _polished(convex, linear, qp.solve_sparse(convex, linear))
+        or _polished(convex, linear, qp.solve_active_set(convex, linear))
+        or _polished(convex, linear, qp.solve_interior(convex, linear))
     )
 
 
@@ -110,13 +110,12 @@ def _solve_sparse(
         step = solution.step
         if step @ (hessian @ step) >= 0 or linear.gradient @ step < 0:
             return solution
-    equalities = ActiveSet(linear, np.zeros(guess.held.size))
-    rows = linear.jacobian[equalities.constraints]
-    shift = 0.0 if SparseKKT(hessian, rows).is_convex else slope / radius / linear.size
+    only_equalities = ActiveSet(linear, np.zeros(guess.held.size))
+    shift = 0.0 if exact else slope / radius / linear.size
     for _ in range(MAX_SHIFTS):
-        convex = convexify_sparse(hessian, rows, shift)
-        solution = _on_active_set(convex, equalities) or _polished(
-            convex, linear, qp.solve_sparse(convex, linear)
+        convex = convexify_sparse(hessian, guess, shift)
+        solution = _on_active_set(convex, only_equalities) or _polished(
+            convex, linear, qp.solve_interior(convex, linear)
         )
         if shift >= slope / radius or (solution is not None and largest(solution.step) <= reach):
             break
@@ -135,28 +134,33 @@ def elastic_step(
     """
     size = linear.size
 
-    def solve(hessian: Any, gradient: Array, merit: Merit) -> tuple[Solution | None, float]:
+    def solve(hessian: Any, gradient: Array, merit: Merit, at: Linearization) -> Step | None:
         prices = linear.scale_duals(np.concatenate([np.zeros(size), merit.prices]))[size:]
-        solution = qp.solve_elastic(hessian, gradient, linear, prices, radius)
-        if solution is None:
-            return None, 0.0
-        return solution, max(merit.reduction(linear.point, Step.of(solution, linear).direction), 0)
+        solution = qp.solve_elastic(hessian, gradient, at, prices, radius)
+        return None if solution is None else Step.of(solution, linear)
 
-    attainable = solve(sparse.csc_array((size, size)), np.zeros(size), merit)[1]
+    def gain(step: Step | None) -> float:
+        return 0.0 if step is None else max(merit.reduction(linear.point, step.direction), 0.0)
+
+    attainable = gain(solve(0 * hessian, np.zeros(size), merit, linear))
     floor = max(FLAT_ELASTIC * attainable / linear.unit / radius**2, 1e-10)
     if sparse.issparse(hessian):
-        convex = convexify_sparse(hessian, sparse.csr_array((0, size)), floor / size)
+        shift = least_shift(hessian, sparse.csr_array((0, size)), floor / size)
+        convex = hessian + shift * sparse.eye_array(size)
     else:
         values, vectors = np.linalg.eigh(hessian)
         convex = vectors * np.maximum(np.abs(values), floor) @ vectors.T
-    wanted = STEERING * solve(convex, np.zeros(size), merit)[1]
-    found = None
-    for _ in range(MAX_PENALTY_RAISES):
-        solution, gain = solve(convex, linear.gradient, merit)
-        if solution is not None:
-            step = Step.of(solution, linear, attainable=attainable / radius)
-            found = (step, merit)
-            if min(gain, -merit.slope(linear.point, step.direction) / merit.penalty) >= wanted:
-                break
-        merit = dataclasses.replace(merit, penalty=10 * merit.penalty)
-    return found
+    wanted = STEERING * gain(solve(convex, np.zeros(size), merit, linear))
+    for raises in range(MAX_PENALTY_RAISES + 1):
+        merit = dataclasses.replace(merit, penalty=merit.penalty * (10 if raises else 1))
+        step = solve(convex, linear.gradient, merit, linear)
+        descent = 0.0 if step is None else -merit.slope(linear.point, step.direction)
+        if step is not None and min(gain(step), descent / merit.penalty) >= wanted:
+            break
+    if step is None:
+        return None
+
+    def resolve(change: Array) -> Step | None:
+        return solve(convex, linear.gradient, merit, linear.shifted(change))
+
+    return dataclasses.replace(step, attainable=attainable / radius, resolve=resolve), merit

@@ -110,7 +110,7 @@ def _advance_if_decreased(outer: Outer, region: Region, candidate: Candidate) ->
     decreased = region.decrease(found) >= outer.settings.a1 * region.cauchy_decrease - doubt
     # Curved constraints can raise the merit on a step that brings the solution much closer.
     if decreased or iterate.distance <= outer.closest / 2:
-        outer.reach = max(outer.reach, ACCEPTED_REACH * distance)
+        outer.lengthen(ACCEPTED_REACH * distance, found)
         accuracy.forcing *= outer.settings.forcing_decay
         outer.advance(iterate, **region.account(candidate, found))
     else:

@@ -1,5 +1,6 @@
 """Decides what it means when the iteration cannot go on, and whether anything is left to try."""
 
+from collections import deque
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -27,6 +28,8 @@ PATIENCE = 6
 # A violation that falls by less than this share per unit of step length is stationary.
 STATIONARY_VIOLATION = 1e-6
 NEARLY_STATIONARY_VIOLATION = 1e-2
+# The share by which as many short elastic steps have to lower the violation.
+CREEP = 1e-3
 NUDGE = 1e-2
 MAX_ESCAPES = 5
 
@@ -44,6 +47,7 @@ class Judge:
         self._reset_at = np.inf
         self._nudged_at = np.inf
         self._escapes = 0
+        self._creep: deque[Array] = deque(maxlen=PATIENCE + 1)
 
     def begin(self, evaluate: Callable[[Array], T], start: Array) -> T:
         """Evaluates at the start; off its bounds if the algebra is not differentiable on them."""
@@ -67,6 +71,7 @@ class Judge:
         self._closest, self._last = min(self._closest, iterate.distance), point
         return (
             self._idle >= PATIENCE
+            or self._is_creeping(iterate, search)
             or (search.step.length <= NEGLIGIBLE_STEP and self.stepper.assess(point).settled)
             or self._is_stationary(iterate, search, STATIONARY_VIOLATION)
             or self.precision.is_too_coarse(point, search.step.length)
@@ -87,8 +92,13 @@ class Judge:
         if not iterate.settled:  # the last step may have revealed the multipliers
             iterate = self.stepper.assess(point)
         self._idle, self._closest = 0, np.inf
+        self._creep.clear()
         if (sharper := self.precision.improve(iterate)) is not None:
             return sharper
+        # A gradient that is small only because the variables have grown may lead further still.
+        unsure = iterate.relative_residual > NUDGE and len(self.progress.history) > 2
+        if iterate.settled and unsure and self._restart(iterate):
+            return point
         if iterate.settled or self._is_at_round_off(iterate, search):
             if (lower := self._escape_saddle(iterate)) is not None:
                 return lower
@@ -97,14 +107,20 @@ class Judge:
             return None
         if search is not None and self._is_stationary(iterate, search, NEARLY_STATIONARY_VIOLATION):
             return self._nudge(iterate)
-        if iterate.distance < 0.5 * self._reset_at:
-            self._reset_at = iterate.distance
-            self.stepper.restart()
+        if self._restart(iterate):
             return point
         if search is not None and search.failure is not None:
             raise Stop(Status.EVALUATION_FAILED, search.failure)
         self.precision.blame_noise(iterate)
         raise Stop(Status.STALLED)
+
+    def _restart(self, iterate: Iterate) -> bool:
+        """Has the stepper start afresh, unless that was tried and brought no progress."""
+        if iterate.distance >= self._reset_at / 2:
+            return False
+        self._reset_at = iterate.distance
+        self.stepper.restart()
+        return True
 
     def _is_stationary(self, iterate: Iterate, search: LineSearch, share: float) -> bool:
         """Whether the iterate is infeasible, and no step can make it much less so."""
@@ -115,6 +131,15 @@ class Judge:
         if share == NEARLY_STATIONARY_VIOLATION:
             size = float(weights @ missed)
         return search.step.attainable <= share * size
+
+    def _is_creeping(self, iterate: Iterate, search: LineSearch) -> bool:
+        """Whether a run of short elastic steps has left the violation where it was."""
+        if search.step.attainable is None or search.step.length > 10 * NUDGE:
+            self._creep.clear()
+            return False
+        self._creep.append(violations(iterate.point))
+        first, last = (search.merit.weights @ self._creep[i] for i in (0, -1))
+        return len(self._creep) == self._creep.maxlen and last > (1 - CREEP) * first
 
     def _is_at_round_off(self, iterate: Iterate, search: LineSearch | None) -> bool:
         """Whether an objective in huge units is as stationary as floating point allows."""
