@@ -54,7 +54,7 @@ def build_model(simulator: Simulator) -> pyo.ConcreteModel:
 
 
 if __name__ == "__main__":
-    cells = 28 if "--small" in sys.argv else 112
+    cells = 28 if "--small" in sys.argv else 84
     simulator = Simulator(plate(cells), coarse=[plate(INTERVALS)])
     model = build_model(simulator)
     results = pyo.SolverFactory("tunable_sqp").solve(model, tee=True)

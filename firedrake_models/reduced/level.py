@@ -43,8 +43,7 @@ class Level:
         """The reduced model on the span of the snapshots. It depends on nothing else."""
         full, state, x = self.full, snapshots.state, snapshots.x
         assembler, comm = full.assembler, full.comm
-        blocks = (snapshots.sensitivities, snapshots.adjoints, snapshots.extras)
-        columns = np.vstack([block.T for block in blocks]).T
+        columns = np.hstack([snapshots.sensitivities, snapshots.adjoints, snapshots.extras])
         basis = block_basis(comm, columns, assembler.field_rows, self._owners)
         vectors, gradients = basis.vectors, assembler.output_gradients(state, x)
         by_state = comm.allreduce(vectors.T @ multiply(assembler.state_jacobian(state, x), vectors))

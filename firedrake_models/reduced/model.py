@@ -99,9 +99,7 @@ class ReducedModel:
         self._tilt = np.zeros_like(taylor.jacobian)
         self._bends = np.zeros((0, len(centre), len(centre)))
         self._tilt = taylor.jacobian - self.jacobian(centre)
-        self._bends = np.ascontiguousarray(
-            taylor.hessians - self.hessians(centre, len(taylor.hessians))
-        )
+        self._bends = taylor.hessians - self.hessians(centre, len(taylor.hessians))
 
     def value(self, x: Array) -> Array:
         """The outputs, of shape (p,)."""

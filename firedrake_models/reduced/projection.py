@@ -29,12 +29,6 @@ class Snapshots(Taylor):
     extras: Array
     refinements: int = 0
 
-    def __post_init__(self) -> None:
-        # Rounding depends on the memory order, and a resumed run must retrace its steps exactly.
-        for name, value in vars(self).items():
-            if isinstance(value, np.ndarray):
-                object.__setattr__(self, name, np.asfortranarray(value))
-
 
 class Projection:
     """Lifts a reduced model's solutions to the mesh, and estimates its error there."""

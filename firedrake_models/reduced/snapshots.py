@@ -66,9 +66,12 @@ def take_snapshots(
     else:
         full.factorise(state, x)
         if len(x) * relative_cost <= MAX_SENSITIVITIES:
-            units = np.eye(len(weights))[:MAX_HESSIANS]
-            hessians = np.array([full.hessian(x, unit) for unit in units])
             directions, sensitivities = np.eye(len(x)), full.sensitivities(x)
+            curvature, adjoints = full.assembler.curvature, full.adjoints(x)
+            units = np.eye(len(weights))[:MAX_HESSIANS]
+            hessians = np.array(
+                [curvature(state, x, w, adjoints @ w, sensitivities) for w in units]
+            )
         else:
             hessians = _inherited_hessians(previous, x)
             directions = _chosen_directions(full, x, weights, hessians, previous)

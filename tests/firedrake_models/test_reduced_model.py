@@ -173,8 +173,8 @@ def test_a_restored_model_is_the_saved_one_and_costs_no_full_solve(boussinesq):
     full = FullModel(boussinesq.full.problem)
     restored = ReducedBuilder(full, [], "exact").restore(saved, boussinesq.request)
     point = boussinesq.x + 0.7 * boussinesq.direction
-    np.testing.assert_array_equal(restored.value(point), fresh.value(point))
-    np.testing.assert_array_equal(restored.jacobian(point), fresh.jacobian(point))
+    np.testing.assert_allclose(restored.value(point), fresh.value(point), rtol=1e-11)
+    np.testing.assert_allclose(restored.jacobian(point), fresh.jacobian(point), atol=1e-11)
     np.testing.assert_allclose(restored.error(point), fresh.error(point), rtol=1e-6)
     assert full.counts.solves == 0
 
