@@ -41,6 +41,7 @@ class BlackBox:
         self.noise = np.zeros(self.shape[0])
         self.noise_is_measured = False
         self.is_noisy = False
+        self._variation = np.zeros(self.shape[0])
 
     def call(self, label: str, account: str, action: Callable[[], Any], shared: bool = True) -> Any:
         """Runs users' code on every rank. With ``shared``, all get rank 0's answer."""
@@ -69,10 +70,14 @@ class BlackBox:
 
     def jacobian(self, x: Array) -> Array:
         """The Jacobian at ``x``, the block's own or by differences."""
-        if self.block.jacobian is not None:
-            return self._result("jacobian", x)
         x = self._inputs(x)
-        return self.differences.jacobian(self._values, x, self.value(x))
+        if self.block.jacobian is not None:
+            jacobian = self._result("jacobian", x)
+        else:
+            jacobian = self.differences.jacobian(self._values, x, self.value(x))
+        slopes = np.abs(jacobian) * np.maximum(self.differences.sizes, np.abs(x))
+        self._variation = np.maximum(self._variation, slopes.max(axis=1, initial=0.0))
+        return jacobian
 
     def hessian(self, x: Array, weights: Array) -> Any:
         """The weighted sum of the outputs' Hessians at ``x``: a matrix or an operator."""
@@ -117,7 +122,8 @@ class BlackBox:
         value, before = self.value(x), self.noise
         noise = self.differences.noise(self._values, x, value)
         self.noise, self.noise_is_measured = np.maximum(noise, before), True
-        relative = noise / np.maximum(1.0, np.abs(value))
+        # Round-off in a large constant term is noise too, next to what the output varies by.
+        relative = noise / np.maximum(1.0, np.minimum(np.abs(value), self._variation))
         significant = (relative > NOISE_THRESHOLD) & (noise > 10 * before)
         if not significant.any():
             return False

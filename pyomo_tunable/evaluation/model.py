@@ -19,10 +19,6 @@ DENSE_VARIABLES = 200
 DENSE_ENTRIES = 200_000
 
 
-class UndefinedAlgebra(EvaluationError):
-    """The model's own expressions, not a block, have no value or derivative at a point."""
-
-
 class Source(Protocol):
     """Where a block's outputs come from: its true functions or a surrogate."""
 
@@ -181,4 +177,4 @@ def _chain(size: int, inputs: Sequence[Any], jacobians: Sequence[Array]) -> spar
 def _require_finite(what: str, objective: Any, constraints: Array) -> None:
     for name, numbers in (("the objective", objective), ("a constraint", constraints)):
         if not np.isfinite(numbers).all():
-            raise UndefinedAlgebra(f"The {what} of {name} is NaN or inf.")
+            raise EvaluationError(f"The {what} of {name} is NaN or inf.")

@@ -32,16 +32,16 @@ def solve(problem: Problem, settings: Settings, observer: Observer | None = None
         try:
             if np.greater(*row_bounds(problem)).any():
                 raise Stop(Status.INFEASIBLE, "A lower bound exceeds its upper bound.")
-            try:
-                start = starting_point(problem, boxes)
-            except EvaluationError as error:
-                raise Stop(Status.START_FAILED, str(error)) from error
+            start = starting_point(problem, boxes)
             if tunable:
                 tunable_sqp(Outer(Models(problem, boxes), stepper, progress), start)
             else:
                 exact_sqp(Model(problem, boxes), start, stepper, progress)
         except Stop as stop:
             return progress.result(stop.status, stop.detail)
+        except EvaluationError as error:
+            status = Status.EVALUATION_FAILED if progress.history else Status.START_FAILED
+            return progress.result(status, str(error))
         except KeyboardInterrupt:
             return progress.result(Status.INTERRUPTED)
         return progress.result(Status.OPTIMAL)

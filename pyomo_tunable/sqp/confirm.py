@@ -3,6 +3,7 @@
 import numpy as np
 
 from pyomo_tunable.errors import EvaluationError
+from pyomo_tunable.result import Status, Stop
 from pyomo_tunable.sqp.accuracy import center_errors, constraint_errors, merit_error
 from pyomo_tunable.sqp.line_search import LineSearch
 from pyomo_tunable.sqp.models import surrogates_of
@@ -49,6 +50,8 @@ def confirm_iterate(outer: Outer, search: LineSearch | None) -> bool:
     if not outer.accuracy.suffices_for_answer(point):
         outer.refine(0.0, point.x)
         return False
+    if not outer.iterate.settled and sum(s.measure_noise() for s, _ in surrogates_of(point.model)):
+        return False
     try:
         for box in models.boxes:
             box.use_central_differences()
@@ -68,4 +71,8 @@ def confirm_iterate(outer: Outer, search: LineSearch | None) -> bool:
             outer.start_at(restart.x)
     except EvaluationError as error:
         outer.retreat(error)
+    except Stop as stop:
+        if stop.status is Status.STALLED:
+            outer.judge.precision.blame_noise(outer.iterate)
+        raise
     return False

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from pyomo_tunable.errors import EvaluationError
+from pyomo_tunable.evaluation.blackbox import NOISE_THRESHOLD
 from pyomo_tunable.evaluation.surrogates import CheckedSurrogate
 from pyomo_tunable.surrogate import Array
 
@@ -48,6 +49,8 @@ class Corrected:
         self.bend: Bend | None = None
         self.is_anchored = False
         self.understates = False
+        self._own_noise = np.zeros(self.box.shape[0])
+        self._noise_is_measured = False
         self.center_value = self._own_value = surrogate.value(center)
         self.center_jacobian = self._own_jacobian = surrogate.jacobian(center)
         self.center_error = self._own_error = surrogate.error(center)
@@ -59,8 +62,31 @@ class Corrected:
 
     @property
     def noise(self) -> Array:
-        """The noise measured in the true outputs, which the model's inherit."""
-        return self.box.noise
+        """The noise measured in the surrogate or in the true outputs, which the model inherits."""
+        return np.maximum(self._own_noise, self.box.noise)
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether either noise is above round-off."""
+        return self.box.is_noisy or bool(self._own_noise.any())
+
+    def measure_noise(self) -> bool:
+        """Measures the noise in the surrogate's values, once. True if there is any."""
+
+        def attempt(x: Array) -> Array | None:
+            try:
+                return self.surrogate.value(x)
+            except EvaluationError:
+                return None
+
+        if self._noise_is_measured:
+            return False
+        self._noise_is_measured = True
+        noise = self.box.differences.noise(
+            lambda points: [attempt(x) for x in points], self.center, self._own_value
+        )
+        self._own_noise = noise * (noise > NOISE_THRESHOLD * np.abs(self._own_value))
+        return bool(self._own_noise.any())
 
     def anchor(self) -> None:
         """Takes the tangent from the true functions, simulating if need be."""

@@ -10,7 +10,7 @@ from pyomo_tunable.surrogate import Array
 def exact_sqp(model: Model, start: Array, stepper: Stepper, progress: Progress) -> None:
     """Iterates on the true functions. Returns at an optimum, and raises ``Stop`` otherwise."""
     judge = Judge(stepper, progress)
-    iterate = stepper.assess(judge.begin(model.differentiated_at, start))
+    iterate = stepper.assess(model.differentiated_at(start))
     progress.record(iterate, stepper.merit)
     while True:
         search = move = None

@@ -101,6 +101,8 @@ class Stepper:
             return self._search(iterate, as_matrix=False)
         except EvaluationError:  # in a product with a Hessian that is an operator
             return self._search(iterate, as_matrix=True)
+        except np.linalg.LinAlgError:  # an overflow in the subproblem
+            return None
 
     def accept(self, search: LineSearch, move: Move) -> None:
         """Learns curvature and radius from a move."""

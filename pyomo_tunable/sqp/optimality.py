@@ -82,4 +82,7 @@ def kkt_residual(point: Point, multipliers: Array, bound_multipliers: Array) -> 
     slack = np.where((lower == upper) | (duals == 0), 0.0, slack - 4 * EPSILON * np.abs(values))
     # A multiplier on a side without a bound is wrong by its own size.
     slack = np.where(np.isinf(slack), 1.0, np.maximum(slack, 0.0))
-    return max(stationarity, largest(slack * duals / np.maximum(unit, np.abs(duals))))
+    # A bound can be met exactly, so there a large multiplier excuses no gap in the objective.
+    excuse = np.abs(duals)
+    excuse[: point.x.size] = np.minimum(np.abs(bound_multipliers), abs(point.objective))
+    return max(stationarity, largest(slack * duals / np.maximum(unit, excuse)))

@@ -1,5 +1,7 @@
 """Matches finite differences and the line search to the accuracy of the simulations."""
 
+from typing import Any
+
 import numpy as np
 
 from pyomo_tunable.errors import EvaluationError
@@ -73,17 +75,15 @@ class Precision:
     def blame_noise(self, iterate: Iterate) -> None:
         """Stops the solve with the name of the noisy output that matters most, if there is one."""
         point, model = iterate.point, iterate.point.model
+        sources: list[Any] = model.sources
         weights = np.abs(point.output_weights(1.0, iterate.multipliers))
         weights += 1e-3 * abs(point.derivatives.constraints_by_output).sum(axis=0)
         suspects = [
-            (
-                weight * noise,
-                f"Output '{name}' of block '{box.block.name}' has noise of about {noise:.0e}.",
-            )
-            for box, rows in zip(model.sources, model.rows, strict=True)
-            if isinstance(box, BlackBox) and box.is_noisy
+            (weight * noise, f"Output '{name}' of block '{block.name}' has noise of {noise:.0e}.")
+            for block, source, rows in zip(model.problem.blocks, sources, model.rows, strict=True)
+            if source.is_noisy
             for name, noise, weight in zip(
-                box.block.output_names, box.noise, weights[rows], strict=True
+                block.output_names, source.noise, weights[rows], strict=True
             )
             if weight * noise > 0
         ]

@@ -11,6 +11,7 @@ from pyomo_tunable.sqp.accuracy import SAFETY, Accuracy, error_growth
 from pyomo_tunable.sqp.iterate import Iterate, Stepper
 from pyomo_tunable.sqp.line_search import NEGLIGIBLE_STEP, LineSearch, Move
 from pyomo_tunable.sqp.optimality import largest
+from pyomo_tunable.sqp.verdict import DIVERGING_VARIABLE
 from pyomo_tunable.surrogate import Array
 
 EXTRA_BACKTRACKS = 3
@@ -118,7 +119,11 @@ class Region:
                 error = self._accuracy.error(point, self.merit, growth)
                 best = Candidate(iterate, growth, error, self._bound(point), tuple(inner))
             tired = len(inner) > stepper.settings.max_inner_iter or setbacks >= INNER_PATIENCE
-            if tired or self._accuracy.is_solved(iterate, self.merit):
+            if (
+                tired
+                or self.distance(point) > DIVERGING_VARIABLE
+                or self._accuracy.is_solved(iterate, self.merit)
+            ):
                 return best
             search = stepper.direction(iterate)
             if search is None or (iterate.settled and search.step.length <= NEGLIGIBLE_STEP / 1e3):

@@ -17,7 +17,7 @@ PLEASANT_ERROR = 0.25
 
 def tunable_sqp(outer: Outer, start: Array) -> None:
     """Iterates on models. Returns at an optimum, and raises ``Stop`` otherwise."""
-    outer.judge.begin(outer.start_at, start)
+    outer.start_at(start)
     while True:
         outer.progress.ledger.check_time()
         if not outer.accuracy.holds_at_center(outer.iterate, outer.stepper.merit):

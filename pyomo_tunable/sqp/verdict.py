@@ -1,14 +1,11 @@
 """Decides what it means when the iteration cannot go on, and whether anything is left to try."""
 
 from collections import deque
-from collections.abc import Callable
-from typing import TypeVar
 
 import numpy as np
-from scipy import sparse
 
 from pyomo_tunable.errors import EvaluationError
-from pyomo_tunable.evaluation.model import Point, UndefinedAlgebra
+from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.result import Status, Stop
 from pyomo_tunable.sqp.convexify import negative_curvature
 from pyomo_tunable.sqp.iterate import Iterate, Stepper
@@ -18,8 +15,6 @@ from pyomo_tunable.sqp.precision import Precision
 from pyomo_tunable.sqp.progress import Progress
 from pyomo_tunable.sqp.subproblem import ActiveSet
 from pyomo_tunable.surrogate import Array
-
-T = TypeVar("T")
 
 DIVERGING_VARIABLE = 1e15
 DIVERGING_OBJECTIVE = 1e20
@@ -43,32 +38,21 @@ class Judge:
         self.precision = Precision(stepper.settings)
         self._closest = np.inf
         self._idle = 0
-        self._last: Point | None = None
+        self._lowest: Point | None = None
         self._reset_at = np.inf
         self._nudged_at = np.inf
         self._escapes = 0
         self._creep: deque[Array] = deque(maxlen=PATIENCE + 1)
 
-    def begin(self, evaluate: Callable[[Array], T], start: Array) -> T:
-        """Evaluates at the start; off its bounds if the algebra is not differentiable on them."""
-        problem = self.progress.problem
-        margin = NUDGE * np.minimum(problem.typical_sizes(), problem.upper - problem.lower)
-        try:
-            try:
-                return evaluate(start)
-            except UndefinedAlgebra:
-                return evaluate(np.clip(start, problem.lower + margin, problem.upper - margin))
-        except EvaluationError as error:
-            raise Stop(Status.START_FAILED, str(error)) from error
-
     def is_dead_end(self, iterate: Iterate, search: LineSearch) -> bool:
         """Whether a search along this step would be wasted. Stops a diverging solve."""
         point, merit = iterate.point, self.stepper.merit
         self.check_divergence(iterate)
-        gain = np.inf if self._last is None else merit(self._last) - merit(point)
+        gain = np.inf if self._lowest is None else merit(self._lowest) - merit(point)
         closer = iterate.distance < 0.9 * self._closest
         self._idle = 0 if closer or gain > 10 * search.round_off else self._idle + 1
-        self._closest, self._last = min(self._closest, iterate.distance), point
+        self._closest = min(self._closest, iterate.distance)
+        self._lowest = point if gain > 0 else self._lowest
         return (
             self._idle >= PATIENCE
             or self._is_creeping(iterate, search)
@@ -91,7 +75,7 @@ class Judge:
         point = iterate.point
         if not iterate.settled:  # the last step may have revealed the multipliers
             iterate = self.stepper.assess(point)
-        self._idle, self._closest = 0, np.inf
+        self._idle, self._closest, self._lowest = 0, np.inf, None
         self._creep.clear()
         if (sharper := self.precision.improve(iterate)) is not None:
             return sharper
@@ -152,48 +136,49 @@ class Judge:
 
     def _nudge(self, iterate: Iterate) -> Point:
         """A nearby point, in case the violation has a saddle or maximum here and no minimum."""
-        point, problem = iterate.point, iterate.point.model.problem
         if iterate.violation < 0.9 * self._nudged_at:
             self._nudged_at = iterate.violation
             self.stepper.restart()
-            shift = np.random.default_rng(0).uniform(0.5, 1, point.x.size) * iterate.linear.sizes
-            shift *= np.where(point.x + NUDGE * shift <= problem.upper, NUDGE, -NUDGE)
-            if (nudged := self._try(point, shift)) is not None:
+            if (nudged := self._try(iterate, _inwards(iterate))) is not None:
                 return nudged
         self.progress.best = iterate
         raise Stop(Status.INFEASIBLE)
 
     def _escape_saddle(self, iterate: Iterate) -> Point | None:
-        """A lower point along negative curvature, where exact Hessians reveal any."""
+        """A lower point near a stationary one that is no minimum, if one is cheap to find."""
         point, linear = iterate.point, iterate.linear
-        suspicious = len(self.progress.history) == 1 or not point.model.sources
+        at_start = len(self.progress.history) == 1
+        steps = [_inwards(iterate)] if at_start and linear.gradient_norm == 0 else []
         has_hessians = all(source.has_hessian for source in point.model.sources)
-        if not (suspicious and has_hessians) or sparse.issparse(linear.jacobian):
-            return None
-        strong = np.abs(linear.scale_duals(iterate.duals)) > 1e-6
-        active = ActiveSet(linear, iterate.duals * strong)
-        hessian, exact = self.stepper.hessian(iterate, as_matrix=True)
-        direction = negative_curvature(hessian, active) if exact else None
-        if direction is None or self._escapes >= MAX_ESCAPES:
-            return None
-        self._escapes += 1
+        if point.model.is_small and has_hessians and (at_start or not point.model.sources):
+            strong = np.abs(linear.scale_duals(iterate.duals)) > 1e-6
+            hessian, exact = self.stepper.hessian(iterate, as_matrix=True)
+            down = negative_curvature(hessian, ActiveSet(linear, iterate.duals * strong))
+            if exact and down is not None:
+                steps = [10 * NUDGE * down, -10 * NUDGE * down, *steps]
 
         def lagrangian(at: Point) -> float:
             return at.objective - float(iterate.multipliers @ at.constraints)
 
-        for step in (10 * NUDGE * direction, -10 * NUDGE * direction):
+        for step in steps if self._escapes < MAX_ESCAPES else ():
             if largest(linear.excess(step)[linear.size :]) <= linear.violation + 1e-9:
-                lower = self._try(point, step * linear.sizes)
-                slack = self.stepper.merit.round_off(point)
+                lower, slack = self._try(iterate, step), self.stepper.merit.round_off(point)
                 if lower is not None and lagrangian(lower) < lagrangian(point) - slack:
+                    self._escapes += 1
                     return lower
         return None
 
-    def _try(self, point: Point, step: Array) -> Point | None:
-        problem = point.model.problem
+    def _try(self, iterate: Iterate, step: Array) -> Point | None:
+        model, x = iterate.point.model, iterate.point.x
         try:
-            return point.model.differentiated_at(
-                np.clip(point.x + step, problem.lower, problem.upper)
-            )
+            return model.differentiated_at(model.rejoin(x, x + step * iterate.linear.sizes))
         except EvaluationError:
             return None
+
+
+def _inwards(iterate: Iterate) -> Array:
+    """A short scaled step in no special direction, away from the bounds."""
+    linear = iterate.linear
+    step = NUDGE * np.random.default_rng(0).uniform(0.5, 1, linear.size)
+    step = np.where(step <= linear.upper[: linear.size], step, -step)
+    return np.clip(step, linear.lower[: linear.size], linear.upper[: linear.size])

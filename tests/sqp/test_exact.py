@@ -197,3 +197,20 @@ def test_a_solve_from_the_optimum_is_cheap(solve_box):
     again = solve_box(first.x, optimize.rosen, optimize.rosen_der)
     assert again.status is Status.OPTIMAL
     assert again.costs.simulations <= 3
+
+
+def test_a_start_with_no_gradient_is_left_if_it_is_no_minimum(solve_box):
+    result = solve_box(
+        np.zeros(3),
+        lambda x: [-x.prod(), x.sum()],
+        lambda x: [-np.roll(x, 1) * np.roll(x, 2), np.ones(3)],
+        ranges=[(-np.inf, 3)],
+        bounds=(0, np.inf),
+    )
+    assert result.x == pytest.approx([1, 1, 1], abs=1e-6)
+
+
+def test_differences_adapt_to_a_large_constant_term(solve_box):
+    result = solve_box([1, 1], lambda x: 1e8 + (x - 3) @ (x - 3))
+    assert result.status is Status.OPTIMAL
+    assert result.x == pytest.approx([3, 3], abs=1e-5)

@@ -145,3 +145,22 @@ def test_differences_of_noisy_values_are_right_or_name_the_noise(solve_box, valu
         assert result.status is Status.NOISY
         assert "Output 'f' of block 'box' has noise" in result.message
         assert result.x == pytest.approx([1, 2], abs=0.05)
+
+
+@pytest.mark.parametrize("has_value", [False, True])
+@pytest.mark.parametrize("size", [1e-10, 1e-6])
+def test_a_noisy_surrogate_gives_the_right_answer(solve_box, size, has_value):
+    def build(request):
+        def error(x):
+            return 0.1 * (x - request.x) @ (x - request.x)
+
+        return Surrogate(
+            noisy(lambda x: bowl(x) + error(x), size),
+            lambda x: np.sinh(x - [1, 2]) + 0.2 * (x - request.x),
+            error,
+        )
+
+    true = (bowl, lambda x: np.sinh(x - [1, 2])) if has_value else ()
+    result = solve_box([3, -1], *true, surrogate=build)
+    assert result.status is Status.OPTIMAL
+    assert result.x == pytest.approx([1, 2], abs=1e-6)
