@@ -13,6 +13,7 @@ lint: setup
 	$(BIN)/python -m ruff check .
 	$(BIN)/python -m ruff format --check .
 	$(BIN)/python -m mypy
+	$(BIN)/lint-imports --no-cache
 
 setup:
 	@PYTHON="$(PYTHON)" bash scripts/setup.sh
