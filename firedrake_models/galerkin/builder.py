@@ -22,6 +22,7 @@ class Snapshots:
 
     states: Array
     adjoints: Array
+    x: Array
     state: Array
     sensitivities: Array
 
@@ -32,10 +33,10 @@ class GalerkinModel:
     There is no hyperreduction: each residual and Jacobian is assembled on the full mesh.
     """
 
-    def __init__(self, full: FullModel, basis: BlockBasis, x: Array, snapshots: Snapshots) -> None:
+    def __init__(self, full: FullModel, basis: BlockBasis, snapshots: Snapshots) -> None:
         self.snapshots = snapshots
         self.projected = FullModel(full.problem, full.assembler, partial(ProjectedFactors, basis))
-        self.projected.remember(x, snapshots.state)
+        self.projected.remember(snapshots.x, snapshots.state)
         self.value = self.projected.value
         self.jacobian = self.projected.jacobian
         self.hessian = self.projected.gauss_newton_hessian
@@ -81,7 +82,7 @@ class GalerkinBuilder:
         if request.exact is not None:
             request.exact.value(point)
         state = full.solve(point)
-        if request.trial is None:
+        if _cauchy_point(request) is None:
             full.factorise(state, point)
             sensitivities = full.sensitivities(point)
         else:
@@ -103,7 +104,7 @@ class GalerkinBuilder:
         full = self._full
         added = own_rows(full.comm, saved, len(full.problem.initial_state))
         full.remember(_point_of_snapshot(request), added["state"])
-        if request.trial is None:
+        if _cauchy_point(request) is None:
             full.factorise(added["state"], request.x)
         return self._model(request, added["state"], added["adjoints"], added["sensitivities"])
 
@@ -112,25 +113,35 @@ class GalerkinBuilder:
     ) -> GalerkinModel:
         full = self._full
         if request.previous is None:
-            snapshots = Snapshots(state[:, None], adjoints, state, sensitivities)
+            snapshots = Snapshots(state[:, None], adjoints, request.x, state, sensitivities)
         else:
             earlier = request.previous.snapshots
             snapshots = Snapshots(
                 np.column_stack([earlier.states, state]),
                 np.column_stack([earlier.adjoints, adjoints]),
-                state if request.trial is None else earlier.state,
+                request.x,
+                state if _cauchy_point(request) is None else earlier.state,
                 sensitivities,
             )
         basis = self._basis_maker.make(
             [snapshots.states, snapshots.adjoints, snapshots.sensitivities],
             full.assembler.state_jacobian(snapshots.state, request.x),
         )
-        model = GalerkinModel(full, basis, request.x, snapshots)
+        model = GalerkinModel(full, basis, snapshots)
         full.predictor = model.projected.solve
         self._counts.append(model.projected.counts)
         self.size = max(self.size, basis.size)
         return model
 
 
+def _cauchy_point(request: Request) -> Array | None:
+    """Where to refine, unless the last model is from elsewhere, such as a refused step."""
+    previous = request.previous
+    if previous is None or not np.array_equal(previous.snapshots.x, request.x):
+        return None
+    return request.trial
+
+
 def _point_of_snapshot(request: Request) -> Array:
-    return request.x if request.trial is None else request.trial
+    point = _cauchy_point(request)
+    return request.x if point is None else point

@@ -64,6 +64,12 @@ def test_a_refinement_is_exact_at_the_cauchy_point_too(truth, builder, reduced):
         np.testing.assert_allclose(refined.value(x), truth.value(x), rtol=1e-7)
 
 
+def test_a_refinement_after_a_refused_step_returns_to_the_iterate(truth, builder, reduced):
+    refused = builder(replace(REQUEST, x=CONTROLS + DIRECTION, previous=reduced))
+    refined = builder(replace(REQUEST, refinements=1, trial=CONTROLS + 0.1, previous=refused))
+    np.testing.assert_allclose(refined.value(CONTROLS), truth.value(CONTROLS), rtol=1e-9)
+
+
 def test_a_restored_model_is_the_same_and_needs_no_full_solve(problem, builder, reduced):
     full, x = FullModel(problem), CONTROLS - 0.2 * DIRECTION
     saved = builder.save(reduced)
