@@ -26,7 +26,7 @@ from pyomo_tunable.surrogate import Array
 
 INSTALL_HINT = (
     "tunable_ipopt needs cyipopt. Install IPOPT's library (on Debian or Ubuntu: apt-get install "
-    "coinor-libipopt-dev pkg-config), then: pip install 'pyomo-tunable[ipopt]'. "
+    "coinor-libipopt-dev pkg-config), then: pip install cyipopt. "
     "With conda: conda install -c conda-forge cyipopt."
 )
 # IPOPT's default of 6 pairs suits cheap functions. Longer memory saves simulations.

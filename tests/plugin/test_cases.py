@@ -75,7 +75,7 @@ pyo.SolverFactory("tunable_ipopt").solve(m)
     monkeypatch.delenv("LD_LIBRARY_PATH")
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert "solved 2.0" in run.stdout, run.stderr
-    assert "pip install 'pyomo-tunable[ipopt]'" in run.stderr
+    assert "pip install cyipopt" in run.stderr
 
 
 def test_derivatives_belong_to_the_point_asked_not_the_last_one():
