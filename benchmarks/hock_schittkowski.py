@@ -1,0 +1,247 @@
+"""The constrained Hock-Schittkowski problems as black boxes, beside IPOPT and SLSQP.
+
+    python benchmarks/hock_schittkowski.py [ROW ...]
+
+Needs the `ipopt` and `benchmarks` extras. Finished solves are kept in --results, so an interrupted
+run goes on; delete that folder to measure again.
+"""
+
+import argparse
+import csv
+import json
+import logging
+import warnings
+from collections.abc import Callable
+from functools import lru_cache
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from optiprofiler.problem_libs.s2mpj import s2mpj_load
+from scipy import optimize
+from tqdm import tqdm
+
+from pyomo_tunable import Request, Surrogate, TunableBlock
+
+MAX_EVALUATIONS = 1000
+TOLERANCE = 1e-7
+# What the independent check asks of an answer.
+VIOLATION, STATIONARITY = 1e-6, 1e-5
+# A surrogate's error at a relative distance of 1, as a share of the output's slope at the start.
+ERROR_SIZE = 0.1
+# Each surrogate's order (0 for a bias) and the factor by which its bound is off.
+SURROGATES = {
+    "bias": (0, 1.0),
+    "quadratic": (2, 1.0),
+    "cubic": (3, 1.0),
+    "bound-too-large": (2, 1e3),
+    "bound-too-small": (2, 1e-3),
+}
+ROWS = ["ipopt", "slsqp", "tunable_sqp", *SURROGATES]
+
+
+def problem_names() -> list[str]:
+    table = files("optiprofiler.problem_libs.s2mpj") / "probinfo_python.csv"
+    return [
+        row["problem_name"]
+        for row in csv.DictReader(table.read_text().splitlines())
+        if row["problem_name"].startswith("HS")
+        and int(row["dim"]) <= 20
+        and 0 < int(row["mcon"]) <= 20
+        and row["isfeasibility"] == "0"
+    ]
+
+
+class Problem:
+    """A black box of the objective, the inequalities (<= 0) and the equalities, linear or not."""
+
+    def __init__(self, name: str) -> None:
+        self.source = source = s2mpj_load(name)
+        self.lower, self.upper = source.xl, source.xu
+        self.start = np.clip(source.x0, source.xl, source.xu)
+        self.inequalities = source.m_linear_ub + source.m_nonlinear_ub
+        self._value = lru_cache(1)(self._compute_value)
+        self._jacobian = lru_cache(1)(self._compute_jacobian)
+
+    def value(self, x: np.ndarray) -> np.ndarray:
+        return self._value(tuple(x)).copy()
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        return self._jacobian(tuple(x)).copy()
+
+    def _compute_value(self, point: tuple[float, ...]) -> np.ndarray:
+        p, x = self.source, np.array(point)
+        nonlinear = (p.cub(x) if p.m_nonlinear_ub else [], p.ceq(x) if p.m_nonlinear_eq else [])
+        return np.hstack(
+            [p.fun(x), p.aub @ x - p.bub, nonlinear[0], p.aeq @ x - p.beq, nonlinear[1]]
+        )
+
+    def _compute_jacobian(self, point: tuple[float, ...]) -> np.ndarray:
+        p, x = self.source, np.array(point)
+        none = np.empty((0, x.size))
+        nonlinear = (
+            p.jcub(x) if p.m_nonlinear_ub else none,
+            p.jceq(x) if p.m_nonlinear_eq else none,
+        )
+        return np.vstack([p.grad(x), p.aub, nonlinear[0], p.aeq, nonlinear[1]])
+
+    def is_solved_by(self, x: np.ndarray) -> bool:
+        """The KKT conditions, with the multipliers that satisfy them best."""
+        value, jacobian, identity = self.value(x), self.jacobian(x), np.eye(x.size)
+        equalities = slice(1 + self.inequalities, None)
+        levels = np.hstack([value[1:], -value[equalities], self.lower - x, x - self.upper])
+        normals = np.vstack([jacobian[1:], -jacobian[equalities], -identity, identity])
+        if not (np.isfinite(jacobian).all() and levels.max() <= VIOLATION):
+            return False
+        exists = np.isfinite(levels)
+        slack = np.maximum(-levels[exists] - VIOLATION, 0)
+        matrix = np.vstack([normals[exists].T, np.diag(slack)])
+        target = np.append(-jacobian[0], 0 * slack)
+        left = matrix @ optimize.nnls(matrix, target, maxiter=10_000)[0] - target
+        return bool(np.abs(left).max() <= STATIONARITY * max(1, np.abs(jacobian[0]).max()))
+
+
+def surrogate_builder(
+    problem: Problem, order: int, factor: float
+) -> Callable[[Request], Surrogate]:
+    """The true functions plus a known error, whose sign differs from output to output."""
+    slopes = np.abs(problem.jacobian(problem.start)) * np.maximum(1, np.abs(problem.start))
+    size = ERROR_SIZE * np.maximum(slopes.max(axis=1), 0.01)
+    sign = np.random.default_rng(0).choice([-1, 1], size.size)
+
+    def biased(request: Request) -> Surrogate:
+        bias = 0.9 * sign * request.tolerance
+        return Surrogate(
+            lambda x: problem.value(x) + bias, problem.jacobian, lambda x: request.tolerance
+        )
+
+    def local(request: Request) -> Surrogate:
+        # As for a reduced basis, a build costs a simulation at the iterate.
+        assert request.exact is not None
+        request.exact.value(request.x)
+        request.exact.jacobian(request.x)
+        units = np.maximum(1, np.abs(request.x))
+
+        def error(x: np.ndarray) -> np.ndarray:
+            return size * np.linalg.norm((x - request.x) / units) ** order
+
+        def jacobian(x: np.ndarray) -> np.ndarray:
+            step = (x - request.x) / units
+            slope = order * np.linalg.norm(step) ** (order - 2) * step / units
+            return problem.jacobian(x) + np.outer(sign * size, slope)
+
+        return Surrogate(
+            lambda x: problem.value(x) + sign * error(x), jacobian, lambda x: factor * error(x)
+        )
+
+    return local if order else biased
+
+
+def solve_with_pyomo(problem: Problem, row: str) -> tuple[np.ndarray, int, bool]:
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(
+        range(problem.start.size),
+        initialize=lambda m, i: problem.start[i],
+        bounds=lambda m, i: (problem.lower[i], problem.upper[i]),
+    )
+    names = [f"y{i}" for i in range(problem.value(problem.start).size)]
+    surrogate = surrogate_builder(problem, *SURROGATES[row]) if row in SURROGATES else None
+    m.box = TunableBlock(
+        inputs=m.x,
+        outputs=names,
+        value=problem.value,
+        jacobian=problem.jacobian,
+        surrogate=surrogate,
+    )
+    m.objective = pyo.Objective(expr=m.box.outputs["y0"])
+    m.constraints = pyo.ConstraintList()
+    for i, name in enumerate(names[1:]):
+        output = m.box.outputs[name]
+        m.constraints.add(output <= 0 if i < problem.inequalities else output == 0)
+    solver = pyo.SolverFactory("tunable_ipopt" if row == "ipopt" else "tunable_sqp")
+    found = solver.solve(m, options={"tol": TOLERANCE, "max_evaluations": MAX_EVALUATIONS}).solver
+    # The biased builder runs no simulation through the solver, so each build counts as one.
+    evaluations = found.simulations + (found.surrogate_builds if row == "bias" else 0)
+    return np.array([x.value for x in m.x.values()]), evaluations, found.reason == "optimal"
+
+
+def solve_with_slsqp(problem: Problem) -> tuple[np.ndarray, int, bool]:
+    points: set[bytes] = set()
+
+    def value(x: np.ndarray) -> np.ndarray:
+        points.add(x.tobytes())
+        return problem.value(x)
+
+    def constraint(kind: str, rows: slice) -> dict[str, Any]:
+        return {
+            "type": kind,
+            "fun": lambda x: -value(x)[rows],
+            "jac": lambda x: -problem.jacobian(x)[rows],
+        }
+
+    split = 1 + problem.inequalities
+    found = optimize.minimize(
+        lambda x: value(x)[0],
+        problem.start,
+        jac=lambda x: problem.jacobian(x)[0],
+        bounds=optimize.Bounds(problem.lower, problem.upper),
+        constraints=[constraint("ineq", slice(1, split)), constraint("eq", slice(split, None))],
+        method="SLSQP",
+        options={"ftol": 1e-11, "maxiter": 300},
+    )
+    return found.x, len(points), bool(found.success)
+
+
+def measure(row: str, path: Path) -> dict[str, dict[str, Any]]:
+    done = json.loads(path.read_text()) if path.exists() else {}
+    for name in tqdm([name for name in problem_names() if name not in done], row, disable=None):
+        problem = Problem(name)
+        x, evaluations, claimed = (
+            solve_with_slsqp(problem) if row == "slsqp" else solve_with_pyomo(problem, row)
+        )
+        done[name] = {
+            "evaluations": evaluations,
+            "claimed": claimed,
+            "solved": problem.is_solved_by(x),
+        }
+        path.with_suffix(".part").write_text(json.dumps(done))
+        path.with_suffix(".part").replace(path)
+    return done
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rows", nargs="*", default=ROWS, help=", ".join(ROWS))
+    parser.add_argument("--results", type=Path, default=Path("build/hock-schittkowski"))
+    arguments = parser.parse_args()
+    if unknown := set(arguments.rows) - set(ROWS):
+        parser.error(f"unknown rows: {', '.join(unknown)}")
+    arguments.results.mkdir(parents=True, exist_ok=True)
+    warnings.simplefilter("ignore")
+    logging.disable(logging.WARNING)
+    baseline = measure("ipopt", arguments.results / "ipopt.json")
+    print(
+        "| solver | solved | false claims | evaluations / IPOPT's | not solved |\n"
+        + "|---" * 5
+        + "|"
+    )
+    for row in arguments.rows:
+        done = measure(row, arguments.results / f"{row}.json")
+        missed = [name for name, run in done.items() if not run["solved"]]
+        ratios = [
+            run["evaluations"] / baseline[name]["evaluations"]
+            for name, run in done.items()
+            if run["solved"] and baseline[name]["solved"]
+        ]
+        false = sum(done[name]["claimed"] for name in missed)
+        mean = np.exp(np.log(ratios).mean())
+        print(
+            f"| {row} | {len(done) - len(missed)} | {false} | {mean:.2f} | {', '.join(missed)} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
