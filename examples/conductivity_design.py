@@ -4,13 +4,12 @@ The logarithm of the conductivity is bilinear on a grid of 15 by 15 nodes, which
 With ``--small`` the mesh is coarse.
 """
 
-import sys
 from itertools import product
 
 import firedrake as fd
+import numpy as np
 import pyomo.environ as pyo
 from firedrake import dot, dx, exp, grad, pi, sin
-from ufl.classes import Expr
 
 from firedrake_models import Expansion, Simulator, SteadyProblem
 
@@ -24,12 +23,14 @@ def plate(cells: int) -> SteadyProblem:
     space = fd.FunctionSpace(mesh, "CG", 2)
     temperature, test = fd.Function(space), fd.TestFunction(space)
     x, y = fd.SpatialCoordinate(mesh)
+    along, across = (fd.Function(space).interpolate(z).dat.data_ro_with_halos for z in (x, y))
 
-    def hat(coordinate: Expr, node: int) -> Expr:
-        return fd.max_value(0, 1 - abs(fd.Constant(node) - INTERVALS * coordinate))
+    def hat(coordinates: np.ndarray, node: int) -> np.ndarray:
+        return np.maximum(0, 1 - abs(node - INTERVALS * coordinates))
 
     log_conductivity = fd.Function(space)
-    design = Expansion(log_conductivity, [hat(x, i) * hat(y, j) for i, j in NODES])
+    fields = [fd.Function(space, val=hat(along, i) * hat(across, j)) for i, j in NODES]
+    design = Expansion(log_conductivity, fields)
     residual = (exp(log_conductivity) * dot(grad(temperature), grad(test)) - 20 * test) * dx(
         degree=4
     )
@@ -54,7 +55,7 @@ def build_model(simulator: Simulator) -> pyo.ConcreteModel:
 
 
 if __name__ == "__main__":
-    cells = 28 if "--small" in sys.argv else 84
+    cells = 42 if fd.PETSc.Options().hasName("--small") else 84
     simulator = Simulator(plate(cells), coarse=[plate(INTERVALS)])
     model = build_model(simulator)
     results = pyo.SolverFactory("tunable_sqp").solve(model, tee=True)

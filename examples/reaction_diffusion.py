@@ -4,8 +4,6 @@ The temperature solves a convection-diffusion equation with an exponential sourc
 or cool within bounds. With ``--small`` the mesh is coarse.
 """
 
-import sys
-
 import firedrake as fd
 import pyomo.environ as pyo
 from firedrake import dot, ds, dx, exp, grad
@@ -49,7 +47,7 @@ def build_model(simulator: Simulator) -> pyo.ConcreteModel:
 
 
 if __name__ == "__main__":
-    cells = 24 if "--small" in sys.argv else 128
+    cells = 24 if fd.PETSc.Options().hasName("--small") else 128
     simulator = Simulator(reactor(cells), coarse=[reactor(cells // 8)])
     model = build_model(simulator)
     results = pyo.SolverFactory("tunable_sqp").solve(model, tee=True)

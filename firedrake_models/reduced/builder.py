@@ -27,6 +27,9 @@ from pyomo_tunable import CheckpointError, EvaluationError, Request
 MESH_ERROR = 1.0
 """A coarse mesh's relative error in an output, per squared width of a cell in a unit domain."""
 
+MESH_SHARE = 0.01
+"""A refinement stays on a coarse mesh only if that takes up no more of the tolerance than this."""
+
 
 class ReducedSurrogate:
     """A reduced model of one mesh, as a surrogate for the finest mesh.
@@ -34,6 +37,7 @@ class ReducedSurrogate:
     Attributes:
         level: the mesh's position, the coarsest first.
         projection: the reduced model.
+        fine_solves: the finest mesh's count of solves when the model was built.
         mesh_error: the part of the error that is due to the mesh; zero on the finest.
     """
 
@@ -41,6 +45,7 @@ class ReducedSurrogate:
         self, level: int, projection: Projection, relative_mesh_error: float, hessian: str | None
     ) -> None:
         self.level = level
+        self.fine_solves = 0
         self.projection = projection
         model, snapshots = projection.model, projection.snapshots
         self.mesh_error = relative_mesh_error * np.abs(snapshots.outputs)
@@ -57,11 +62,15 @@ class ReducedSurrogate:
         """An estimate of the error in each row of the Jacobian, where the model was built."""
         return self._jacobian_error
 
+    def is_built_at(self, x: Array) -> bool:
+        """Whether ``x`` is the model's centre."""
+        return np.array_equal(x, self.projection.snapshots.x)
+
     def has_mesh_within(self, request: Request) -> bool:
-        """Whether the errors that are due to the mesh meet a request's tolerances."""
+        """Whether the errors that are due to the mesh are negligible against the tolerances."""
         return bool(
-            np.all(self.mesh_error <= request.tolerance)
-            and np.all(self._jacobian_error <= request.jacobian_tolerance)
+            np.all(self.mesh_error <= MESH_SHARE * request.tolerance)
+            and np.all(self._jacobian_error <= MESH_SHARE * request.jacobian_tolerance)
         )
 
 
@@ -103,9 +112,16 @@ class ReducedBuilder:
         previous = request.previous
         if previous is None:
             return self._build_on_new_mesh(0, request, request.tolerance)
-        # Meshes change only at an unchanged iterate. The solver would take the jump in the outputs
-        # for a bad step otherwise.
-        if _is_refinement(request) and not previous.has_mesh_within(request):
+        finest = len(self._levels) - 1
+        if previous.fine_solves < self._levels[finest].full.counts.solves:
+            # The solver has gone over to the true functions, so a coarse mesh saves nothing now.
+            return self._build(finest, request)
+        # Otherwise meshes change only at an unchanged iterate, because the solver would take the
+        # jump in the outputs for a bad step. Nor does a bad step call for a finer mesh.
+        follows_bad_step = request.trial is not None and (
+            previous.is_built_at(request.trial) and not previous.is_built_at(request.x)
+        )
+        if request.refinements and not follows_bad_step and not previous.has_mesh_within(request):
             return self._build_on_new_mesh(previous.level + 1, request, np.inf)
         return self._build(previous.level, request)
 
@@ -143,7 +159,10 @@ class ReducedBuilder:
         level, previous = self._levels[index], request.previous
         if level is self._levels[-1] and request.exact is not None:
             request.exact.value(request.x)
-        if _is_refinement(request) and previous.level == index:
+        is_repeat = (
+            previous is not None and previous.level == index and previous.is_built_at(request.x)
+        )
+        if is_repeat and request.trial is not None:
             snapshots = refine_snapshots(previous.projection, request.trial)
         else:
             last = None if previous is None else previous.projection
@@ -157,21 +176,18 @@ class ReducedBuilder:
         mesh_error = MESH_ERROR * (level.squared_width - self._levels[-1].squared_width)
         self.size = max(self.size, projection.model.size)
         self._latest = ReducedSurrogate(index, projection, mesh_error, self._hessian)
+        self._latest.fine_solves = self._levels[-1].full.counts.solves
         return self._latest
 
     def _predict(self, level: Level, x: Array) -> Array | None:
-        """The latest surrogate's state on a level's mesh, if the solver has been to ``x`` on it."""
-        latest = self._latest
-        if latest is None or not latest.projection.model.has_solved(x):
+        """A first guess for a level's solve: the latest reduced state, or a coarser solution."""
+        if self._latest is None:
             return None
-        state, source = latest.projection.state(x), latest.projection.full
-        return (
-            state if source is level.full else transfer(state, source.problem, level.full.problem)
-        )
-
-
-def _is_refinement(request: Request) -> bool:
-    """Whether the last model was built at this iterate, and not at a step that was then refused."""
-    if request.previous is None or request.trial is None:
-        return False
-    return np.array_equal(request.x, request.previous.projection.snapshots.x)
+        projection = self._latest.projection
+        source, is_at_hand = projection.full, projection.model.has_solved(x)
+        if source is level.full:
+            return projection.state(x) if is_at_hand else None
+        if self._latest.level > self._levels.index(level):
+            return None
+        state = projection.state(x) if is_at_hand else source.solve(x)
+        return transfer(state, source.problem, level.full.problem)

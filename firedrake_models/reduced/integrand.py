@@ -149,8 +149,8 @@ def _at_many_points(arguments: list[Any], matrix: Any) -> Callable[..., Array]:
         buffer, run = mapped(calls).buffer()
         for index, array in enumerate(arrays):
             padded[index][:count] = array
-            buffer.set_arg(index, memoryview(padded[index]))
-        buffer.set_res(0, memoryview(result))
+            buffer.set_arg(index, padded[index].data)
+        buffer.set_res(0, result.data)
         run()
         return result[:count]
 

@@ -56,7 +56,7 @@ class _Solution:
     outputs: Array
     slopes: Array | None = None
     factors: Any = None
-    tangents: Array | None = None
+    tangents: Any = None
 
 
 class ReducedModel:

@@ -10,9 +10,12 @@ import firedrake as fd
 import numpy as np
 import scipy.sparse as sparse
 import ufl
+from numpy.typing import NDArray
 
 from firedrake_models.full.assembly import AssembledForm
 from firedrake_models.problem import Array
+
+Indices = NDArray[np.intp]
 
 _FAMILIES = {
     "cell": "Quadrature",
@@ -75,7 +78,12 @@ class FeatureMap:
         test = {function: fd.TestFunction(function.function_space())}
         self._form = candidates.form([ufl.replace(feature, test) for feature in features], 1)
 
-    def assemble(self) -> sparse.csr_array:
+    def compile(self) -> None:
+        """Compile the form. The matrix is assembled again when it is first needed."""
+        AssembledForm(self._form).assemble()
+
+    @cached_property
+    def _matrix(self) -> sparse.csr_array:
         """The map, times the points' weights, for the degrees of freedom that this rank owns."""
         matrix = AssembledForm(self._form).assemble()
         starts, columns, values = matrix.getValuesCSR()
@@ -84,11 +92,7 @@ class FeatureMap:
         transposed.eliminate_zeros()
         return transposed.T.tocsr()
 
-    @cached_property
-    def _matrix(self) -> sparse.csr_array:
-        return self.assemble()
-
-    def weighted(self, block: Any, points: Array, features: Sequence[int]) -> Array:
+    def weighted(self, block: Any, points: Indices, features: Sequence[int]) -> Array:
         """Features of a block's columns times the weights, shape (points, features, columns)."""
         rows = (points[:, None] * self._width + np.asarray(features)).ravel()
         part = self._matrix[rows]

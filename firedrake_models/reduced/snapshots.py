@@ -123,7 +123,8 @@ def load_snapshots(full: FullModel, saved: Mapping[str, Any]) -> Snapshots:
     """The inverse of ``save_snapshots``."""
     blocks = {name: array for name, array in saved.items() if name not in _REPLICATED}
     own: dict[str, Any] = own_rows(full.comm, blocks, len(full.problem.initial_state))
-    return Snapshots(**own, **{name: np.asarray(saved[name])[()] for name in _REPLICATED})
+    own |= {name: np.asarray(saved[name])[()] for name in _REPLICATED}
+    return Snapshots(**own)
 
 
 def _predicted_well(previous: Projection, full: FullModel, x: Array) -> bool:

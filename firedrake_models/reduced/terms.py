@@ -13,7 +13,7 @@ import ufl
 from firedrake_models.problem import Array, SteadyProblem
 from firedrake_models.reduced.basis import Basis
 from firedrake_models.reduced.integrand import Integrand, terminal_of
-from firedrake_models.reduced.quadrature import Candidates, FeatureMap, PointValues
+from firedrake_models.reduced.quadrature import Candidates, FeatureMap, Indices, PointValues
 from firedrake_models.reduced.sampled import SampledTerm, Table
 
 UNIFORM_SHARE = 0.2
@@ -79,7 +79,7 @@ class NonlinearTerm:
         """Compile the forms."""
         self._values.read()
         for feature_map in self._maps.values():
-            feature_map.assemble()
+            feature_map.compile()
 
     def sample(self, basis: Basis, probes: Probes, budget: int) -> SampledTerm:
         """The term about the problem's present state and controls, on ``budget`` points at most."""
@@ -106,7 +106,7 @@ class NonlinearTerm:
         return SampledTerm(self._integrand, centre[points], trials, tests)
 
     def _tabulate(
-        self, features: list[Any], basis: Basis, points: Array
+        self, features: list[Any], basis: Basis, points: Indices
     ) -> Iterator[tuple[list[int], slice, Array]]:
         """For each set of variables: the features that it moves, its span, and weighted values."""
         problem, size = self._problem, basis.vectors.shape[1]
@@ -129,19 +129,19 @@ class NonlinearTerm:
                 span = slice(size + field.indices.start, size + field.indices.stop)
                 yield moved, span, self._weighted([features[i] for i in moved], field.basis, points)
 
-    def _weighted(self, features: list[Any], block: Any, points: Array) -> Array:
+    def _weighted(self, features: list[Any], block: Any, points: Indices) -> Array:
         function = terminal_of(features[0])
         positions = {feature: index for index, feature in enumerate(self._features[function])}
         return self._maps[function].weighted(block, points, [positions[f] for f in features])
 
-    def _importance(self, points: Array, weights: Array, centre: Array, probes: Probes) -> Array:
+    def _importance(self, points: Indices, weights: Array, centre: Array, probes: Probes) -> Array:
         """The size of each point's part in the term's second derivative along the probes."""
         problem, features = self._problem, self._integrand.features
         motions = {problem.state: probes.states} | {
             field.function: field.basis @ probes.controls[field.indices]
             for field in problem.controls
         }
-        sizes = {}
+        sizes: dict[Any, Array] = {}
         for function, feature_map in self._maps.items():
             lengths = feature_map.weighted_lengths(motions[function])[points]
             sizes |= dict(zip(self._features[function], lengths.T / weights, strict=True))
@@ -153,7 +153,7 @@ class NonlinearTerm:
         return np.einsum("pi,pij,pj->p", moves, curvatures, moves)
 
 
-def systematic_sample(importance: Array, weights: Array, count: int) -> tuple[Array, Array]:
+def systematic_sample(importance: Array, weights: Array, count: int) -> tuple[Indices, Array]:
     """Picks ``count`` points at even steps through the running sum of their probabilities.
 
     Neighbours in the mesh's numbering are neighbours in space, so even steps spread the points far

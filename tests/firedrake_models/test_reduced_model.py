@@ -3,7 +3,7 @@ from dataclasses import replace
 import firedrake as fd
 import numpy as np
 import pytest
-from firedrake import avg, dot, ds, dS, dx, exp, grad, jump
+from firedrake import avg, dot, dS, ds, dx, exp, grad, jump
 
 from firedrake_models import Expansion, SteadyProblem
 from firedrake_models.boussinesq import Boussinesq
@@ -198,7 +198,11 @@ def test_the_tolerance_decides_on_the_mesh(plate):
     full = FullModel(radiating_plate(12))
     builder = ReducedBuilder(full, [FullModel(plate.full.problem)], "exact")
     loose = builder(plate.request)
+    rejected = builder(replace(plate.request, x=plate.x + plate.direction, previous=loose))
+    again = replace(plate.request, tolerance=np.zeros(2), refinements=1, previous=rejected)
+    builder(replace(again, trial=plate.x + plate.direction))
     assert full.counts.solves == 0
+    assert builder(replace(again, trial=plate.x)).level == 1
     assert (np.abs(loose.value(plate.x) - full.value(plate.x)) < 10 * loose.error(plate.x)).all()
     tight = replace(plate.request, tolerance=np.full(2, 1e-9))
     for request in (tight, replace(tight, refinements=1, trial=plate.x, previous=loose)):
