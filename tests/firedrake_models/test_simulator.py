@@ -99,6 +99,45 @@ def test_with_many_controls_the_fine_mesh_gets_few_sensitivities():
         assert 0 < max(widths) < 60
 
 
+def product_of_controls(cells):
+    """All sensitivities vanish at zero controls."""
+    space = fd.FunctionSpace(fd.UnitIntervalMesh(cells), "CG", 1)
+    state, test = fd.Function(space), fd.TestFunction(space)
+    first, second = fd.Constant(0.0), fd.Constant(0.0)
+    residual = (fd.inner(grad(state), grad(test)) - first * second * test) * dx
+    outputs = {"misfit": (state - 0.1) ** 2 * dx}
+    return SteadyProblem(residual, state, [first, second], outputs, fd.DirichletBC(space, 0, 1))
+
+
+def rubber_sheet(cells):
+    """A vector state on quadrilaterals, with a stress that UFL derives from an energy."""
+    mesh = fd.UnitSquareMesh(cells, cells, quadrilateral=True)
+    space = fd.VectorFunctionSpace(mesh, "CG", 1)
+    state, test, x = fd.Function(space), fd.TestFunction(space), fd.SpatialCoordinate(mesh)
+    load = Expansion(fd.Function(space), [fd.as_vector([1, 0 * x[0]]), fd.as_vector([0, x[0]])])
+    stretch = fd.variable(fd.Identity(2) + grad(state))
+    swelling = fd.ln(fd.det(stretch))
+    stress = fd.diff(fd.tr(stretch.T * stretch) / 2 - swelling + swelling**2, stretch)
+    residual = (fd.inner(stress, grad(test)) - dot(load.function, test)) * dx(degree=2)
+    outputs = {"misfit": ((state[1] - 0.2 * x[0]) ** 2 + state[0] ** 2) * dx}
+    return SteadyProblem(residual, state, load, outputs, fd.DirichletBC(space, 0, 1))
+
+
+@pytest.mark.parametrize("declare", [product_of_controls, rubber_sheet])
+def test_other_kinds_of_problem_reach_the_full_model_s_optimum_in_fewer_solves(declare):
+    problem, found = declare(24), []
+    for simulator in (Simulator(problem, [declare(6)]), Simulator(problem, surrogate=None)):
+        model = pyo.ConcreteModel()
+        model.u = pyo.Var(range(2), initialize=0)
+        model.pde = simulator.block(model.u)
+        cost = 1e-3 * sum((u - 0.1) ** 2 for u in model.u.values())
+        model.cost = pyo.Objective(expr=model.pde.outputs["misfit"] + cost)
+        pyo.assert_optimal_termination(pyo.SolverFactory("tunable_sqp").solve(model))
+        found.append((pyo.value(model.cost), simulator.counts()["fom_solves"]))
+    assert found[0][0] == pytest.approx(found[1][0], abs=1e-10)
+    assert found[0][1] < found[1][1]
+
+
 def test_a_resumed_solve_repeats_no_full_solve(problem, tmp_path):
     path = tmp_path / "checkpoint"
     first, second = (Simulator(problem, coarse=[rod(40)]) for _ in range(2))
