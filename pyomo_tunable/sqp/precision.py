@@ -87,5 +87,7 @@ class Precision:
             )
             if weight * noise > 0
         ]
-        if suspects:
+        # Noise hides what lies within about its cube root, through finite differences, and no more.
+        lag = max(iterate.relative_residual, iterate.linear.violation)
+        if suspects and max(suspects)[0] > (min(lag, 1.0) / DIFFERENCE_SLACK) ** 3 / 10:
             raise Stop(Status.NOISY, max(suspects)[1])

@@ -13,6 +13,8 @@ from pyomo_tunable.surrogate import Array
 
 DAQP_EQUALITY = 5
 DAQP_INFINITY = 1e30
+# An unfinished interior-point solution still makes a direction, which the line search will judge.
+USABLE_RESIDUAL = 1e-4
 
 
 def solve_active_set(hessian: Array, linear: Linearization) -> Solution | None:
@@ -106,7 +108,7 @@ def _interior_point(
     )
     status, result = solver.solve(), solver.result
     nearly = status == piqp.PIQP_MAX_ITER_REACHED and (
-        max(result.info.primal_res, result.info.dual_res, result.info.mu) < 1e-7
+        max(result.info.primal_res, result.info.dual_res, result.info.mu) < USABLE_RESIDUAL
     )
     if not (status == piqp.PIQP_SOLVED or nearly):
         return None
