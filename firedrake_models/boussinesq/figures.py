@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
+from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import LinearTriInterpolator, Triangulation
 
 from firedrake_models.boussinesq.controls import KNOTS, wall_temperature
@@ -46,7 +47,7 @@ def control_figure(controls: Mapping[str, Array]) -> Figure:
         for wall, knots in KNOTS.items():
             x = np.linspace(knots[0], knots[-1], 300)
             axes.plot(x, wall_temperature(values, wall)(x), label=f"{wall.name.lower()} wall")
-        axes.set(title=title, xlabel="$x_1$")
+        axes.set(title=title, xlabel="$x$")
         axes.grid(alpha=0.3)
     panels[0].set_ylabel("control $u$")
     panels[0].legend()
@@ -64,7 +65,8 @@ def velocity_figure(states: Mapping[str, fd.Function]) -> Figure:
         velocities.append(
             [LinearTriInterpolator(grid, part)(*np.meshgrid(x, y)).filled(0) for part in values.T]
         )
-    levels = np.linspace(0, max(np.hypot(*velocity).max() for velocity in velocities), 13)
+    fastest = max(np.hypot(*velocity).max() for velocity in velocities)
+    levels = MaxNLocator(12).tick_values(0, fastest)
     for axes, title, velocity in zip(panels, states, velocities, strict=True):
         shading = axes.contourf(x, y, np.hypot(*velocity), levels, cmap="YlGnBu")
         axes.streamplot(x, y, *velocity, color="0.15", linewidth=0.5, density=0.8, arrowsize=0.7)
@@ -78,11 +80,12 @@ def temperature_figure(states: Mapping[str, fd.Function]) -> Figure:
     figure = Figure(figsize=(10, 1.45 * len(states) + 0.2), layout="constrained")
     panels = figure.subplots(len(states), sharex=True, squeeze=False)[:, 0]
     fields = [_at_vertices(state.subfunctions[2]) for state in states.values()]
-    extreme = max(np.abs(values).max() for _, values in fields)
+    everywhere = np.concatenate([values for _, values in fields])
+    levels = MaxNLocator(20).tick_values(everywhere.min(), everywhere.max())
     for axes, title, (grid, values) in zip(panels, states, fields, strict=True):
-        shading = axes.tricontourf(grid, values, np.linspace(-extreme, extreme, 34), cmap="RdBu_r")
+        shading = axes.tricontourf(grid, values, levels, cmap="inferno")
         axes.set(aspect="equal", title=title, facecolor="0.6")
-    figure.colorbar(shading, ax=panels, label="temperature", format="%.1f", aspect=35)
+    figure.colorbar(shading, ax=panels, label="temperature", format="%.2f", aspect=35)
     return figure
 
 
