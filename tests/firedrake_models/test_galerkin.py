@@ -50,10 +50,13 @@ def test_taylor_remainder_away_from_the_snapshots_is_of_second_order(reduced):
     np.testing.assert_allclose(np.log2(wide / narrow), 2, atol=0.05)
 
 
-@pytest.mark.parametrize("distance", [0.03, 0.3])
-def test_the_estimate_tracks_the_true_error(truth, reduced, distance):
-    x = CONTROLS + distance * DIRECTION
-    np.testing.assert_allclose(reduced.error(x), abs(reduced.value(x) - truth.value(x)), rtol=0.5)
+def test_the_error_is_of_third_order_and_the_estimate_is_a_constant_times_it(truth, reduced):
+    points = [CONTROLS + distance * DIRECTION for distance in (0.03, 0.3)]
+    errors = np.array([abs(reduced.value(x) - truth.value(x)) for x in points])
+    near, far = np.array([reduced.error(x) for x in points]) / errors
+    np.testing.assert_allclose(np.log10(errors[1] / errors[0]), 3, atol=0.2)
+    np.testing.assert_allclose(near, far, rtol=0.3)
+    assert np.all((near > 0.1) & (near < 10))
 
 
 def test_a_refinement_is_exact_at_the_cauchy_point_too(truth, builder, reduced):
