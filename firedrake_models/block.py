@@ -6,7 +6,10 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
+
 from firedrake_models.full import FullModel
+from firedrake_models.full.linear import norm
 from firedrake_models.galerkin import GalerkinBuilder
 from firedrake_models.problem import SteadyProblem
 from firedrake_models.reduced import ReducedBuilder
@@ -14,6 +17,7 @@ from pyomo_tunable import TunableBlock
 
 SURROGATES = ("default", "paper", None)
 HESSIANS = ("exact", "gauss-newton", None)
+PROBE = 0.37
 
 
 class Simulator:
@@ -45,6 +49,7 @@ class Simulator:
             raise ValueError(f"hessian must be one of {HESSIANS}, not {hessian!r}.")
         _check_meshes([*coarse, problem])
         self.full = FullModel(problem)
+        self._identity = _fingerprint(self.full)
         self._hessian = hessian
         self._coarse = [FullModel(other) for other in coarse] if surrogate == "default" else []
         self._builder: Any = None
@@ -70,6 +75,7 @@ class Simulator:
             hessian=hessians[self._hessian],
             surrogate=self._builder,
             comm=full.comm,
+            identity=self._identity,
         )
 
     def compile(self) -> None:
@@ -89,6 +95,20 @@ class Simulator:
             "rom_solves": 0 if builder is None else builder.solves,
             "rom_size": 0 if builder is None else builder.size,
         }
+
+
+def _fingerprint(full: FullModel) -> str:
+    """Numbers that change with the mesh, the equations or the data, so a checkpoint can tell.
+
+    They are the residual and the outputs at one arbitrary point, and cost no solve.
+    """
+    problem, assembler = full.problem, full.assembler
+    state = problem.initial_state + PROBE * assembler.free_rows
+    x = PROBE * (1 + np.arange(problem.control_count) / problem.control_count)
+    numbers = [norm(full.comm, assembler.residual(state, x)), *assembler.outputs(state, x)]
+    problem.assign(problem.initial_state, 0 * x)
+    digits = " ".join(f"{round(number, 11) + 0.0:.6e}" for number in numbers)
+    return f"{problem.space.dim()} unknowns, {digits}"
 
 
 def _check_meshes(problems: Sequence[Any]) -> None:

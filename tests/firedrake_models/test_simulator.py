@@ -5,10 +5,10 @@ import pytest
 from firedrake import dot, dx, exp, grad
 
 from firedrake_models import Expansion, Simulator, SteadyProblem
-from pyomo_tunable import check_block
+from pyomo_tunable import CheckpointError, check_block
 
 
-def rod(cells, pieces=4, name="misfit"):
+def rod(cells, pieces=4, name="misfit", conductivity=0.1):
     """A rod with an exponential heat sink, heated through a piecewise constant source."""
     mesh = fd.UnitIntervalMesh(cells)
     space = fd.FunctionSpace(mesh, "CG", 1)
@@ -20,9 +20,9 @@ def rod(cells, pieces=4, name="misfit"):
         fd.Function(source.function_space(), val=1.0 * (np.floor(pieces * centres) == piece))
         for piece in range(pieces)
     ]
-    residual = (0.1 * dot(grad(state), grad(test)) + (exp(state) - 1 - source) * test) * dx(
-        degree=2
-    )
+    residual = (
+        fd.Constant(conductivity) * dot(grad(state), grad(test)) + (exp(state) - 1 - source) * test
+    ) * dx(degree=2)
     outputs = {
         name: (state - fd.sin(5 * x)) ** 2 * dx(degree=2),
         "loss": exp(state) * dx(degree=2),
@@ -169,3 +169,12 @@ def test_a_wrong_number_of_inputs_is_refused(problem):
     model.u = pyo.Var(range(3))
     with pytest.raises(ValueError, match="4 controls, but 3 inputs"):
         Simulator(problem, surrogate=None).block(model.u)
+
+
+def test_a_checkpoint_from_other_physics_is_refused(tmp_path):
+    path = tmp_path / "checkpoint"
+    optimum(Simulator(rod(40), surrogate=None), checkpoint=path)
+    other = Simulator(rod(40, conductivity=0.101), surrogate=None)
+    with pytest.raises(CheckpointError, match="identity"):
+        optimum(other, checkpoint=path)
+    assert other.counts()["fom_solves"] == 0
