@@ -14,6 +14,8 @@ os.environ["LD_LIBRARY_PATH"] = os.pathsep.join(
     filter(None, [os.path.join(sys.prefix, "lib"), os.environ.get("LD_LIBRARY_PATH")])
 )
 os.environ.update(OMPI_ALLOW_RUN_AS_ROOT="1", OMPI_ALLOW_RUN_AS_ROOT_CONFIRM="1", MPLBACKEND="Agg")
+# PETSc would complain of pytest's options.
+os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"
 
 
 @pytest.hookimpl(wrapper=True)

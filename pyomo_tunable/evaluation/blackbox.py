@@ -45,12 +45,13 @@ class BlackBox:
 
     def call(self, label: str, account: str, action: Callable[[], Any], shared: bool = True) -> Any:
         """Runs users' code on every rank. With ``shared``, all get rank 0's answer."""
-        failures = (EvaluationError, *self.block.failures)
 
         def guarded() -> Any:
             try:
                 return action()
-            except failures as error:
+            except Exception as error:
+                if not isinstance(error, (EvaluationError, *self.block.failures)):
+                    raise
                 message = str(error)
                 if not message.startswith("Block '"):
                     message = f"{self.source(label)} failed: {message or type(error).__name__}"

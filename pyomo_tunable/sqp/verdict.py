@@ -47,7 +47,7 @@ class Judge:
     def is_dead_end(self, iterate: Iterate, search: LineSearch) -> bool:
         """Whether a search along this step would be wasted. Stops a diverging solve."""
         point, merit = iterate.point, self.stepper.merit
-        self.check_divergence(iterate)
+        self._check_divergence(iterate)
         gain = np.inf if self._lowest is None else merit(self._lowest) - merit(point)
         closer = iterate.distance < 0.9 * self._closest
         self._idle = 0 if closer or gain > 10 * search.round_off else self._idle + 1
@@ -57,11 +57,11 @@ class Judge:
             self._idle >= PATIENCE
             or self._is_creeping(iterate, search)
             or (search.step.length <= NEGLIGIBLE_STEP and self.stepper.assess(point).settled)
-            or self._is_stationary(iterate, search, STATIONARY_VIOLATION)
+            or self._is_stationary(iterate, search)
             or self.precision.is_too_coarse(point, search.step.length)
         )
 
-    def check_divergence(self, iterate: Iterate) -> None:
+    def _check_divergence(self, iterate: Iterate) -> None:
         """Stops the solve if a feasible iterate has run away."""
         point, first = iterate.point, self.progress.history[0]
         far = largest(point.x / point.model.problem.typical_sizes()) > DIVERGING_VARIABLE
@@ -89,7 +89,7 @@ class Judge:
             self.progress.best = iterate
             self.precision.require_resolved(iterate)
             return None
-        if search is not None and self._is_stationary(iterate, search, NEARLY_STATIONARY_VIOLATION):
+        if search is not None and self._is_stationary(iterate, search, nearly=True):
             return self._nudge(iterate)
         if self._restart(iterate):
             return point
@@ -106,15 +106,17 @@ class Judge:
         self.stepper.restart()
         return True
 
-    def _is_stationary(self, iterate: Iterate, search: LineSearch, share: float) -> bool:
+    def _is_stationary(self, iterate: Iterate, search: LineSearch, nearly: bool = False) -> bool:
         """Whether the iterate is infeasible, and no step can make it much less so."""
         if iterate.feasible or search.step.attainable is None:
             return False
-        weights, missed = search.merit.weights, violations(iterate.point)
-        size = min(float(weights @ missed), largest(weights * iterate.linear.row_norms) or np.inf)
-        if share == NEARLY_STATIONARY_VIOLATION:
-            size = float(weights @ missed)
-        return search.step.attainable <= share * size
+        weights = search.merit.weights
+        missed = float(weights @ violations(iterate.point))
+        if nearly:
+            return search.step.attainable <= NEARLY_STATIONARY_VIOLATION * missed
+        # A distant constraint also yields little per step, but at its full slope.
+        slope = largest(weights * iterate.linear.row_norms) or np.inf
+        return search.step.attainable <= STATIONARY_VIOLATION * min(missed, slope)
 
     def _is_creeping(self, iterate: Iterate, search: LineSearch) -> bool:
         """Whether a run of short elastic steps has left the violation where it was."""
@@ -123,7 +125,7 @@ class Judge:
             return False
         self._creep.append(violations(iterate.point))
         first, last = (search.merit.weights @ self._creep[i] for i in (0, -1))
-        return len(self._creep) == self._creep.maxlen and last > (1 - CREEP) * first
+        return len(self._creep) == self._creep.maxlen and bool(last > (1 - CREEP) * first)
 
     def _is_at_round_off(self, iterate: Iterate, search: LineSearch | None) -> bool:
         """Whether an objective in huge units is as stationary as floating point allows."""
