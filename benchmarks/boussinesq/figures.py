@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,15 @@ from firedrake_models.full import FullModel
 
 PICTURED_REYNOLDS = 200
 COLOURS = {"sqp": "tab:gray", "paper-rom": "tab:orange", "tunable_sqp": "tab:blue"}
+RACERS = {"tunable_sqp": "tab:blue", "ipopt-exact": "tab:red"}
 MEASURES = {"constraint_violation": "constraint violation", "kkt_residual": "KKT residual"}
 FLOOR = 1e-13
 """Where zeros are drawn on a logarithmic axis."""
 
 
-def _panels(results: Results, rows: int) -> tuple[Figure, list[tuple[Any, str, list[Any]]]]:
+def _panels(
+    results: Results, rows: int, methods: Collection[str] = COLOURS
+) -> tuple[Figure, list[tuple[Any, str, list[Any]]]]:
     """A column of axes for each Reynolds number, with each method's history."""
     figure = Figure(figsize=(10, 2.3 * rows + 0.8), layout="constrained")
     grid = figure.subplots(rows, len(PAPER_CASES), sharex="col", squeeze=False)
@@ -33,7 +37,7 @@ def _panels(results: Results, rows: int) -> tuple[Figure, list[tuple[Any, str, l
         for axes in column:
             axes.grid(alpha=0.3)
             axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-        for method in COLOURS:
+        for method in methods:
             if record := results.get(f"re{reynolds}-{method}"):
                 histories.append((column, method, record["history"]))
     return figure, histories
@@ -78,6 +82,17 @@ def inner_figure(results: Results) -> Figure:
     return _finish(figure, "outer and inner iterations", list(MEASURES.values()))
 
 
+def time_figure(results: Results) -> Figure:
+    """How the default and IPOPT approach the solution on the clock."""
+    figure, histories = _panels(results, 1, RACERS)
+    for (axes,), method, history in histories:
+        seconds = [iteration["seconds"] for iteration in history]
+        errors = [max(iteration[field] for field in MEASURES) for iteration in history]
+        label = method if method == "tunable_sqp" else LABELS[method]
+        axes.semilogy(seconds, errors, "o-", color=RACERS[method], label=label, markersize=3.5)
+    return _finish(figure, "seconds", ["KKT residual or violation"])
+
+
 def flow_figures(results: Results) -> dict[str, Figure]:
     """The controls and flows of the pictured case. The fields are written for ParaView too."""
     unconstrained = results.get(f"re{PICTURED_REYNOLDS}-unconstrained")
@@ -108,6 +123,7 @@ def write_figures(results: Results) -> None:
         "mesh": figures.mesh_figure(2),
         "outer": outer_figure(results),
         "inner": inner_figure(results),
+        "time": time_figure(results),
         **flow_figures(results),
     }
     for name, figure in drawn.items():
