@@ -7,7 +7,7 @@ demo: setup
 	$(BIN)/python -m firedrake_models boussinesq --re 10 --solver tunable_sqp ipopt-exact
 
 test: setup
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m pytest
 
 lint: setup
 	$(BIN)/python -m ruff check .
