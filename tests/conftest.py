@@ -13,7 +13,7 @@ from pyomo_tunable.settings import Settings
 os.environ["LD_LIBRARY_PATH"] = os.pathsep.join(
     filter(None, [os.path.join(sys.prefix, "lib"), os.environ.get("LD_LIBRARY_PATH")])
 )
-os.environ.update(OMPI_ALLOW_RUN_AS_ROOT="1", OMPI_ALLOW_RUN_AS_ROOT_CONFIRM="1", MPLBACKEND="Agg")
+os.environ["MPLBACKEND"] = "Agg"
 # PETSc would complain of pytest's options.
 os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"
 
@@ -34,6 +34,18 @@ def fail_if_skipped(report):
         report.outcome = "failed"
         report.longrepr = f"No test may be skipped: {report.longrepr}"
     return report
+
+
+@pytest.fixture(scope="session")
+def environment():
+    """os.environ lacks what this process's MPI has exported, which would confuse a child's."""
+    return os.environ | {
+        "OMPI_ALLOW_RUN_AS_ROOT": "1",
+        "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+        "OMPI_MCA_rmaps_base_oversubscribe": "1",
+        "OMPI_MCA_mpi_yield_when_idle": "1",
+        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    }
 
 
 class Outputs:

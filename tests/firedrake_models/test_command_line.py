@@ -1,5 +1,4 @@
 import json
-import os
 import signal
 import subprocess
 import sys
@@ -20,18 +19,6 @@ NESTED_OPTIMUM = 0.387899
 def run_here(words, folder):
     assert main([*words, "--quiet", "--json", str(folder / "run.json")]) == 0
     return json.loads((folder / "run.json").read_text())
-
-
-@pytest.fixture(scope="module")
-def environment():
-    """os.environ lacks what this process's MPI has exported, which would confuse a child's."""
-    return os.environ | {
-        "OMPI_ALLOW_RUN_AS_ROOT": "1",
-        "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
-        "OMPI_MCA_rmaps_base_oversubscribe": "1",
-        "OMPI_MCA_mpi_yield_when_idle": "1",
-        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-    }
 
 
 @pytest.fixture(scope="module")

@@ -247,7 +247,7 @@ def test_the_pyomo_command(tmp_path):
     assert solution["Constraint"]["c"]["Dual"] == approx(-2)
 
 
-def test_two_ranks_agree_and_one_of_them_writes(tmp_path):
+def test_two_ranks_agree_and_one_of_them_writes(environment, tmp_path):
     (tmp_path / "ranks.py").write_text(
         """
 import pyomo.environ as pyo
@@ -264,7 +264,9 @@ for name in ("tunable_sqp", "tunable_ipopt"):
 """
     )
     command = ["mpiexec", "--oversubscribe", "-n", "2", sys.executable, "ranks.py"]
-    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=120)
+    run = subprocess.run(
+        command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=120
+    )
     assert (run.returncode, run.stdout.count("EXIT: optimal")) == (0, 2), run.stderr
     logs = sorted(path.name for path in tmp_path.glob("*.log"))
     assert logs == ["tunable_ipopt-0.log", "tunable_sqp-0.log"]
