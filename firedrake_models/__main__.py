@@ -106,7 +106,7 @@ def parse(words: Sequence[str] | None) -> argparse.Namespace:
     if arguments.paraview and arguments.paraview.suffix != ".vtu":
         command.error("the name after --paraview must end in .vtu")
     if arguments.paraview and find_spec("meshio") is None:
-        command.error("--paraview needs meshio: pip install 'pyomo-tunable[plots]'")
+        command.error("--paraview needs meshio: pip install meshio")
     return arguments
 
 
