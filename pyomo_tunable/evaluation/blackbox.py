@@ -6,14 +6,13 @@ from concurrent.futures import as_completed
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.differences import Differences
 from pyomo_tunable.evaluation.ledger import Ledger
 from pyomo_tunable.evaluation.memory import Memory
-from pyomo_tunable.evaluation.shapes import as_array, as_hessian
+from pyomo_tunable.evaluation.shapes import as_array, as_hessian, dense
 from pyomo_tunable.problem import Block
 from pyomo_tunable.record import Record
 from pyomo_tunable.result import Status, Stop
@@ -186,8 +185,8 @@ class BlackBox:
             record = Record(self.block.name, kind, x, key, {"result": result})
         self._keep(record)
         if self.ledger.settings.checkpoint is not None:
-            dense = {name: _dense(array) for name, array in record.arrays.items()}
-            self.memory.write(dataclasses.replace(record, arrays=dense))
+            arrays = {name: dense(array) for name, array in record.arrays.items()}
+            self.memory.write(dataclasses.replace(record, arrays=arrays))
         return record
 
     def _keep(self, record: Record) -> Record:
@@ -196,10 +195,6 @@ class BlackBox:
         costs.failures += record.failure is not None
         self.memory.keep(record)
         return record
-
-
-def _dense(matrix: Any) -> Array:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
 def run_side_by_side(calls: Sequence[tuple[BlackBox, Array]], kind: str) -> None:

@@ -10,9 +10,13 @@ from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.surrogate import Array
 
 
+def dense(matrix: Any) -> Any:
+    """A sparse matrix as an array, and anything else as it is."""
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
 def _floats(returned: Any, source: str) -> Array:
-    if sparse.issparse(returned):
-        returned = returned.toarray()
+    returned = dense(returned)
     try:
         if returned is not None and not np.iscomplexobj(returned):
             return np.array(returned, dtype=float, order="C")

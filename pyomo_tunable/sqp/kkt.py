@@ -7,6 +7,7 @@ import qdldl
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator
 
+from pyomo_tunable.evaluation.shapes import dense
 from pyomo_tunable.sqp.optimality import largest
 from pyomo_tunable.sqp.subproblem import ActiveSet, Solution
 from pyomo_tunable.surrogate import Array
@@ -61,8 +62,7 @@ class Projector:
         if sparse.issparse(rows) and rows.shape[0] * rows.shape[1] > 10 * rows.nnz:
             self._kkt = SparseKKT(sparse.eye_array(rows.shape[1]), rows)
         else:
-            rows = rows.toarray() if sparse.issparse(rows) else rows
-            self._inverse = np.linalg.pinv(rows, rcond=RANK_TOLERANCE)
+            self._inverse = np.linalg.pinv(dense(rows), rcond=RANK_TOLERANCE)
 
     def least_norm(self, targets: Array) -> Array:
         """The shortest step that changes the held rows by ``targets``: the paper's s^c."""
@@ -91,7 +91,7 @@ class Projector:
 
 def null_space(active: ActiveSet) -> tuple[Array, Array]:
     """Orthonormal bases of the steps that keep the held rows, and of the rest."""
-    rows = active.jacobian.toarray() if sparse.issparse(active.jacobian) else active.jacobian
+    rows = dense(active.jacobian)
     _, singular_values, directions = np.linalg.svd(rows)
     rank = int((singular_values > RANK_TOLERANCE).sum())
     bases = np.zeros((active.free.size, rows.shape[1]))

@@ -7,6 +7,7 @@ import numpy as np
 import piqp
 from scipy import sparse
 
+from pyomo_tunable.evaluation.shapes import dense
 from pyomo_tunable.sqp.optimality import largest
 from pyomo_tunable.sqp.subproblem import Linearization, Solution
 from pyomo_tunable.surrogate import Array
@@ -19,12 +20,11 @@ USABLE_RESIDUAL = 1e-4
 
 def solve_active_set(hessian: Array, linear: Linearization) -> Solution | None:
     """The QP's solution by a dual active-set method; ``None`` if it finds none."""
-    jacobian = linear.jacobian.toarray() if sparse.issparse(linear.jacobian) else linear.jacobian
     scale = largest(hessian)
     step, _, flag, info = daqp.solve(
         np.ascontiguousarray(hessian / scale),
         linear.gradient / scale,
-        np.ascontiguousarray(jacobian),
+        np.ascontiguousarray(dense(linear.jacobian)),
         np.minimum(linear.upper, DAQP_INFINITY),
         np.maximum(linear.lower, -DAQP_INFINITY),
         np.where(linear.is_equality, DAQP_EQUALITY, 0).astype(np.intc),

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.model import Source
+from pyomo_tunable.evaluation.shapes import dense
 from pyomo_tunable.problem import Block
 from pyomo_tunable.surrogate import Array
 from pyomo_tunable.verification.findings import Finding, Status
@@ -92,8 +92,7 @@ def _claim(hessian: Any, direction: Array) -> Claim:
     if isinstance(hessian, LinearOperator) or direction.size > LARGEST_EIGENPROBLEM:
         curvatures = np.array([product.sum()])
     else:
-        dense = hessian.toarray() if sparse.issparse(hessian) else hessian
-        curvatures = np.linalg.eigvalsh(dense * np.outer(direction, direction))
+        curvatures = np.linalg.eigvalsh(dense(hessian) * np.outer(direction, direction))
     return Claim(product, bool(curvatures.min() >= -1e-6 * np.abs(curvatures).max()))
 
 
