@@ -1,7 +1,9 @@
 """Learns the curvature that a block's surrogates get wrong, from how each misses the next."""
 
 import numpy as np
+from numpy.typing import NDArray
 
+from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.sqp.corrected import Bend, Corrected, Remainder
 from pyomo_tunable.sqp.quasi_newton import QuasiNewton, change_at_end
 from pyomo_tunable.surrogate import Array
@@ -12,6 +14,8 @@ MAX_ENTRIES = 4_000_000
 POSSIBLY, SURELY = 0.5, 0.1
 # An estimate is used if it would have left no more than this share of the last miss.
 USEFUL, SUPERIOR = 0.9, 0.5
+# Two surrogates share an error if their misses of each other's Jacobian agree to this share.
+SHARED = 0.5
 
 
 class Hindsight:
@@ -40,9 +44,7 @@ class Hindsight:
         if not self._affordable or not step.any():
             return
 
-        def norms(jacobian: Array) -> Array:
-            return np.linalg.norm(jacobian * self._sizes, axis=1)
-
+        norms = self._norms
         doubt = 4 * (old.center_jacobian_error + new.center_jacobian_error)
         clear = np.linalg.norm(jacobian_miss, axis=1) > doubt + 1e-12 * np.abs(change).sum(axis=1)
         # For an error c * distance**order, this quotient is the order.
@@ -57,6 +59,9 @@ class Hindsight:
             replaced = clear & (norms(change - self._estimates[1] @ step) < SUPERIOR * best)
             if not self._whole.spans_inputs:
                 replaced &= plain > SUPERIOR * norms(change)
+        if amended.any():
+            shared = self._shares_miss(new, old, jacobian_miss)
+            amended, telling = amended & shared, telling & shared
         self._lacking.add(step, jacobian_miss * (telling | amended)[:, None])
         values = (old.center_value, new.center_value)
         jacobians = (old.center_jacobian, new.center_jacobian)
@@ -64,6 +69,21 @@ class Hindsight:
         lacking, whole = self._estimates = (self._each(self._lacking), self._each(self._whole))
         hessians = np.where(replaced[:, None, None], whole, lacking * amended[:, None, None])
         self.bend = Bend(hessians, 1.0 - replaced) if (amended | replaced).any() else None
+
+    def _shares_miss(self, new: Corrected, old: Corrected, miss: Array) -> NDArray[np.bool_]:
+        """The outputs for which ``new`` has the error that made ``old`` miss it by ``miss``.
+
+        A builder may have mended that error, and amending its surrogate would then spoil it.
+        """
+        try:
+            claimed = new.remainder(old.center).jacobian
+        except EvaluationError:
+            return np.ones(len(miss), dtype=bool)
+        backwards = old.center_jacobian - new.center_jacobian - claimed
+        return self._norms(backwards + miss) <= SHARED * self._norms(miss)
+
+    def _norms(self, jacobian: Array) -> Array:
+        return np.linalg.norm(jacobian * self._sizes, axis=1)
 
     def _each(self, learned: QuasiNewton) -> Array:
         return np.array([learned.matrix(unit, cautious=False) for unit in self._units])

@@ -17,6 +17,8 @@ from pyomo_tunable.surrogate import Array
 EXTRA_BACKTRACKS = 3
 # The inner iteration ends after this many steps that the region cut short or that gained nothing.
 INNER_PATIENCE = 3
+# It ends at once where the reach leaves less than this share of a step.
+SMALLEST_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ class Region:
         self._stepper = stepper
         self._accuracy = accuracy
         self._reach = reach
+        self._inputs = np.concatenate([block.inputs for block in self.center.model.problem.blocks])
         self._cauchy_error = self._cauchy_bound = 0.0
         self._provisional = False
         self._was_binding = False
@@ -62,8 +65,7 @@ class Region:
 
     def distance(self, point: Point) -> float:
         """How far the blocks' inputs have moved, relative to their sizes."""
-        moved = (point.x - self.center.x) / self.search.linear.sizes
-        return max(largest(moved[block.inputs]) for block in point.model.problem.blocks)
+        return largest(self._relative(point.x - self.center.x))
 
     def has_room(self, armijo: Move) -> bool:
         """Whether the error at the iterate leaves room for any step, however short."""
@@ -128,8 +130,11 @@ class Region:
             search = stepper.direction(iterate)
             if search is None or (iterate.settled and search.step.length <= NEGLIGIBLE_STEP / 1e3):
                 return best
-            self._was_binding = False
-            move = search.backtrack(search.first_alpha, self._contains, iterate.settled)
+            alpha = min(search.first_alpha, self._share_within_reach(search))
+            if alpha < SMALLEST_SHARE * search.first_alpha:
+                return best
+            self._was_binding = alpha < search.first_alpha
+            move = search.backtrack(alpha, self._contains, iterate.settled)
             if move is None:
                 return best
             stepper.accept(search, move)
@@ -153,6 +158,15 @@ class Region:
             provisional=self._provisional,
         )
         return {"step_length": self.cauchy.alpha, "inner": candidate.inner, "decrease": decrease}
+
+    def _relative(self, change: Array) -> Array:
+        return (change / self.search.linear.sizes)[self._inputs]
+
+    def _share_within_reach(self, search: LineSearch) -> float:
+        """The multiple of an inner step that ends on the edge of the reach."""
+        step = self._relative(search.step.direction)
+        room = self._reach - np.sign(step) * self._relative(search.origin.x - self.center.x)
+        return float(np.min(room[step != 0] / np.abs(step[step != 0]), initial=np.inf))
 
     def _set_cauchy(self, move: Move) -> None:
         self.cauchy = move

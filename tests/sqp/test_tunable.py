@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pyomo_tunable import Surrogate
+from pyomo_tunable import EvaluationError, Surrogate
 from pyomo_tunable.result import Status
 from pyomo_tunable.settings import Settings
 
@@ -220,3 +220,45 @@ def test_infeasibility_is_found_through_surrogates(solve_box):
         ranges=[(0, 0)],
     )
     assert result.status is Status.INFEASIBLE
+
+
+def test_a_surrogate_is_not_amended_for_an_error_that_only_the_last_one_had(solve_box):
+    hessian = np.array([[2.0, 1.0], [1.0, 3.0]])
+
+    def parabola(hessian, center, value, slope):
+        return (
+            lambda x: value + (slope + hessian @ (x - center) / 2) @ (x - center),
+            lambda x: slope + hessian @ (x - center),
+        )
+
+    def build(request):
+        x, exact, is_first = request.x, request.exact, request.previous is None
+        own = hessian + is_first * np.diag([0.5, -0.5])
+        return Surrogate(
+            *parabola(own, x, exact.value(x)[0], exact.jacobian(x)[0]),
+            error=lambda y: 0.01 * is_first * (y - x) @ (y - x),
+            hessian=lambda y, weights: weights[0] * own,
+        )
+
+    result = solve_box([3, -2], *parabola(hessian, np.zeros(2), 0, np.zeros(2)), surrogate=build)
+    assert result.x == pytest.approx([0, 0], abs=1e-9)
+    assert result.costs.simulations == 3
+
+
+def test_no_surrogate_is_evaluated_over_and_over_at_the_edge_of_the_reach(solve_box):
+    def build(request):
+        if request.previous is not None and request.x[0] > 5 and not refused:
+            refused.append(request.x)
+            raise EvaluationError("too far")
+        return Surrogate(
+            lambda x: (x[0] - 8) ** 2,
+            lambda x: 2 * (x - 8),
+            lambda x: 0.0,
+            lambda x, weights: 2 * weights,
+        )
+
+    refused = []
+    result = solve_box([0.0], surrogate=build)
+    assert refused
+    assert result.x == pytest.approx([8])
+    assert result.costs.surrogate_calls <= 3 * result.costs.surrogate_builds
