@@ -68,12 +68,14 @@ class Stepper:
     """The multipliers, merit function, curvature and step radius of a solve.
 
     ``steepest`` is the largest scaled gradient seen: the objective's natural unit.
+    ``may_rescale`` allows a merit function that has become needlessly steep to be scaled anew.
     """
 
     def __init__(self, problem: Problem, settings: Settings, history: Sized) -> None:
         self.settings = settings
         self.merit = Merit(settings.initial_penalty, np.ones(problem.constraint_lower.size))
         self.steepest = 0.0
+        self.may_rescale = True
         self._history = history
         self._sizes = problem.typical_sizes()
         self._curvature = Curvature(problem)
@@ -158,7 +160,8 @@ class Stepper:
         fresh = dataclasses.replace(fresh, weights=np.maximum(fresh.weights, 2 * abs(multipliers)))
         self.merit = self.merit.covering(multipliers, settings.penalty_margin)
         if not self._is_scaled or (
-            len(self._history) <= RESCALING_ITERATIONS
+            self.may_rescale
+            and len(self._history) <= RESCALING_ITERATIONS
             and largest(self.merit.prices / fresh.prices) > NEEDLESSLY_STEEP
         ):
             self.merit = fresh.covering(multipliers, settings.penalty_margin)

@@ -138,13 +138,22 @@ class Judge:
 
     def _nudge(self, iterate: Iterate) -> Point:
         """A nearby point, in case the violation has a saddle or maximum here and no minimum."""
-        if iterate.violation < 0.9 * self._nudged_at:
+        is_new = iterate.violation < 0.9 * self._nudged_at
+        if is_new or self._stop_sliding_back(iterate):
             self._nudged_at = iterate.violation
             self.stepper.restart()
             if (nudged := self._try(iterate, _inwards(iterate))) is not None:
                 return nudged
         self.progress.best = iterate
         raise Stop(Status.INFEASIBLE)
+
+    def _stop_sliding_back(self, iterate: Iterate) -> bool:
+        """Keeps the merit steep if the iterates have returned here from a lower violation."""
+        least = min(entry.constraint_violation for entry in self.progress.history)
+        if not (self.stepper.may_rescale and least < 0.9 * iterate.violation):
+            return False
+        self.stepper.may_rescale = False
+        return True
 
     def _escape_saddle(self, iterate: Iterate) -> Point | None:
         """A lower point near a stationary one that is no minimum, if one is cheap to find."""
