@@ -68,6 +68,10 @@ class Outer:
             point = self.models.build(point.x, self.accuracy.order, self.refinements, trial)
         except EvaluationError:
             return  # the model stays, and the next refinement tries again
+        merit = self.stepper.merit
+        if merit(point) > merit(self.iterate.point) + merit.round_off(point):
+            # The looser models were too hopeful, and no better one may ever reach their merit.
+            self.judge.forget_progress()
         self.iterate = self.progress.best = self.stepper.assess(point)
 
     def refine_at_center(self, decrease: float | None = None, trial: Array | None = None) -> None:

@@ -17,8 +17,9 @@ from pyomo_tunable.surrogate import Array
 EXTRA_BACKTRACKS = 3
 # The inner iteration ends after this many steps that the region cut short or that gained nothing.
 INNER_PATIENCE = 3
-# It ends at once where the reach leaves less than this share of a step.
-SMALLEST_SHARE = 0.01
+# It ends at once where the reach leaves less than this share of a step, and after a step that was
+# cut short to a gain below that share of the decrease.
+SMALLEST_SHARE, SMALLEST_GAIN = 0.01, 0.1
 
 
 @dataclass(frozen=True)
@@ -139,8 +140,11 @@ class Region:
                 return best
             stepper.accept(search, move)
             before, iterate = iterate, stepper.assess(move.point)
-            gained = search.level - search.merit(move.point) > search.round_off
-            setbacks += self._was_binding or not (gained or iterate.distance < before.distance)
+            gain = search.level - search.merit(move.point)
+            helped = gain > search.round_off or iterate.distance < before.distance
+            setbacks += self._was_binding or not helped
+            if self._was_binding and gain < SMALLEST_GAIN * self.decrease(move.point):
+                setbacks = INNER_PATIENCE
 
     def account(self, candidate: Candidate, found: Point) -> dict[str, Any]:
         """The history's record of the step to ``candidate``, where the next model has ``found``."""

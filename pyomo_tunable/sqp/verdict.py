@@ -61,6 +61,11 @@ class Judge:
             or self.precision.is_too_coarse(point, search.step.length)
         )
 
+    def forget_progress(self) -> None:
+        """Measures progress from here on, and no longer against earlier iterates."""
+        self._idle, self._closest, self._lowest = 0, np.inf, None
+        self._creep.clear()
+
     def _check_divergence(self, iterate: Iterate) -> None:
         """Stops the solve if a feasible iterate has run away."""
         point, first = iterate.point, self.progress.history[0]
@@ -75,8 +80,7 @@ class Judge:
         point = iterate.point
         if not iterate.settled:  # the last step may have revealed the multipliers
             iterate = self.stepper.assess(point)
-        self._idle, self._closest, self._lowest = 0, np.inf, None
-        self._creep.clear()
+        self.forget_progress()
         if (sharper := self.precision.improve(iterate)) is not None:
             return sharper
         # A gradient that is small only because the variables have grown may lead further still.

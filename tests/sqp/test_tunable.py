@@ -262,3 +262,26 @@ def test_no_surrogate_is_evaluated_over_and_over_at_the_edge_of_the_reach(solve_
     assert refused
     assert result.x == pytest.approx([8])
     assert result.costs.surrogate_calls <= 3 * result.costs.surrogate_builds
+
+
+def test_a_loose_model_s_low_merit_does_not_make_later_progress_look_like_a_stall(solve_box):
+    def value(x):
+        return np.sqrt(1 + (x[0] - 12) ** 2)
+
+    def jacobian(x):
+        return (x - 12) / value(x)
+
+    def build(request):
+        loose = request.refinements == 0 and (request.previous is None or request.previous.loose)
+
+        def error(x):
+            is_trusted = abs(x - request.x)[0] <= 1 and not (loose and request.x[0] > 0)
+            return 0.0 if is_trusted else np.inf
+
+        surrogate = Surrogate(lambda x: value(x) - 50 * loose, jacobian, error)
+        surrogate.loose = loose
+        return surrogate
+
+    result = solve_box([0.0], value, jacobian, surrogate=build)
+    assert result.x == pytest.approx([12], abs=1e-5)
+    assert result.costs.simulations == 1
