@@ -79,16 +79,18 @@ class Linearisation:
         self._counts.back_solves += 1
         return self._factors.solve(rhs, transpose)
 
-    def solve(self, state: Array, x: Array, rhs: Array, transpose: bool = False) -> Array:
+    def solve(self, state: Array, x: Array, rhs: Array, transpose: bool, tolerance: float) -> Array:
         """Solve with the Jacobian at (state, x), by refinement or with new factors."""
         if self.has_factors and not self.is_factorised_at(state, x):
-            solution = self._refine(state, x, rhs.reshape(len(rhs), -1), transpose)
+            solution = self._refine(state, x, rhs.reshape(len(rhs), -1), transpose, tolerance)
             if solution is not None:
                 return solution.reshape(rhs.shape)
         self.factorise(state, x)
         return self.back_solve(rhs, transpose)
 
-    def _refine(self, state: Array, x: Array, rhs: Array, transpose: bool) -> Array | None:
+    def _refine(
+        self, state: Array, x: Array, rhs: Array, transpose: bool, tolerance: float
+    ) -> Array | None:
         """The solution by iteration with the present factors; None if new ones are cheaper."""
         budget = FACTORISATION_COST / (1 + EXTRA_COLUMN_COST * (rhs.shape[1] - 1))
         if budget < 2:
@@ -98,7 +100,7 @@ class Linearisation:
             probe = rhs.sum(axis=1)
             solution = self.back_solve(probe, transpose)
             defect = self.back_solve(probe - multiply(matrix, solution, transpose), transpose)
-            needed_rate = LINEAR_TOLERANCE ** (1 / budget)
+            needed_rate = tolerance ** (1 / budget)
             if not norm(self._comm, defect) <= needed_rate * norm(self._comm, solution):
                 return None
         first = self.back_solve(rhs, transpose)
@@ -110,7 +112,7 @@ class Linearisation:
         def correct(solution: Array) -> Array:
             return self.back_solve(rhs - multiply(matrix, solution, transpose), transpose)
 
-        tolerance = LINEAR_TOLERANCE * norm(self._comm, first)
+        tolerance *= norm(self._comm, first)
         solution, converged = iterate(
             self._comm, correct, np.zeros_like(first), first, tolerance, budget
         )

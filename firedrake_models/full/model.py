@@ -12,8 +12,8 @@ from firedrake.petsc import PETSc
 
 from firedrake_models.full.assembly import Assembler
 from firedrake_models.full.linear import Factors, SparseFactors
-from firedrake_models.full.linearisation import Counts, Linearisation
-from firedrake_models.full.newton import HASTY_DAMPING, SMALLEST_DAMPING, Newton
+from firedrake_models.full.linearisation import LINEAR_TOLERANCE, Counts, Linearisation
+from firedrake_models.full.newton import HASTY_DAMPING, SMALLEST_DAMPING, TOLERANCE, Newton
 from firedrake_models.problem import Array, SteadyProblem
 from pyomo_tunable import EvaluationError
 
@@ -46,6 +46,7 @@ class FullModel:
         predictor: None, or a function of ``x`` that gives a first guess of the state or None.
         gives_up_early: if True, continuation is for the first solve only. That suits a line
             search, for which a shorter step is cheaper than a path to a far trial point.
+        tolerance: the relative accuracy of the states. Derivatives are no more accurate.
         counts: the solves, factorisations, back-solves and Newton steps so far.
     """
 
@@ -60,6 +61,7 @@ class FullModel:
         self.assembler = assembler or Assembler(problem)
         self.counts = Counts()
         self.gives_up_early = False
+        self.tolerance = TOLERANCE
         self.predictor: Callable[[Array], Array | None] | None = None
         if make_factors is None:
             make_factors = partial(SparseFactors, dimension=problem.mesh.topological_dimension)
@@ -93,6 +95,13 @@ class FullModel:
         else:
             through_state = assembler.control_transpose_action(state, x, self.adjoints(x))
         return through_state + assembler.output_control_gradients(state, x)
+
+    def rough_jacobian(self, x: Array, tolerance: float) -> Array:
+        """The Jacobian from adjoints of this relative accuracy, which old factors reach sooner."""
+        x = self._checked(x)
+        state, adjoints = self.solve(x), self._solve_adjoints(x, tolerance)
+        through_state = self.assembler.control_transpose_action(state, x, adjoints)
+        return through_state + self.assembler.output_control_gradients(state, x)
 
     def hessian(self, x: Array, weights: Array) -> Array:
         """The exact Hessian of ``weights @ value(x)``, of shape (n, n)."""
@@ -148,10 +157,9 @@ class FullModel:
     def adjoints(self, x: Array) -> Array:
         """The solutions ``a`` of ``dR/dstate.T @ a = -d outputs/d state``, of shape (rows, p)."""
         x = self._checked(x)
-        state, known = self.solve(x), self._derivatives_at(x)
+        known = self._derivatives_at(x)
         if known.adjoints is None:
-            gradients = self.assembler.output_gradients(state, x)
-            known.adjoints = self.solve_linearised(x, -gradients, transpose=True)
+            known.adjoints = self._solve_adjoints(x)
         return known.adjoints
 
     def sensitivities(self, x: Array, directions: Array | None = None) -> Array:
@@ -171,10 +179,13 @@ class FullModel:
         x = self._checked(x)
         return self.assembler.state_jacobian(self.solve(x), x)
 
-    def solve_linearised(self, x: Array, rhs: Array, transpose: bool = False) -> Array:
+    def solve_linearised(
+        self, x: Array, rhs: Array, transpose: bool = False, tolerance: float = LINEAR_TOLERANCE
+    ) -> Array:
         """Solve with ``dR/dstate`` at the solution for ``x``, for a vector or a block."""
         x = self._checked(x)
-        return self._linearisation.solve(self.solve(x), x, rhs, transpose)
+        tolerance = max(tolerance, self.tolerance)
+        return self._linearisation.solve(self.solve(x), x, rhs, transpose, tolerance)
 
     def factorise(self, state: Array, x: Array) -> None:
         """Factorise ``dR/dstate`` at any state, unless the factors are already from there."""
@@ -187,18 +198,23 @@ class FullModel:
             self.factorise(state, x)
         return self._linearisation.back_solve(rhs, transpose)
 
+    def _solve_adjoints(self, x: Array, tolerance: float = LINEAR_TOLERANCE) -> Array:
+        gradients = self.assembler.output_gradients(self.solve(x), x)
+        return self.solve_linearised(x, -gradients, transpose=True, tolerance=tolerance)
+
     def _find_state(self, x: Array, start: Array | None) -> Array:
+        newton = partial(self._newton.solve, x, tolerance=self.tolerance)
         with suppress(EvaluationError):
             if start is None and self.predictor is not None:
                 start = self.predictor(x)
             if start is not None:
                 start = np.where(self.assembler.free_rows, start, self.problem.initial_state)
-                return self._newton.solve(x, start, HASTY_DAMPING)
+                return newton(start, HASTY_DAMPING)
         known_x, state = min(
             self._known_solutions(x), key=lambda known: np.sum((known[0] - x) ** 2)
         )
         try:
-            return self._newton.solve(x, state, HASTY_DAMPING if self._states else SMALLEST_DAMPING)
+            return newton(state, HASTY_DAMPING if self._states else SMALLEST_DAMPING)
         except EvaluationError:
             if self._states and self.gives_up_early:
                 raise

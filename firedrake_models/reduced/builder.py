@@ -14,64 +14,25 @@ from firedrake_models.full import FullModel
 from firedrake_models.problem import Array
 from firedrake_models.reduced.level import Level
 from firedrake_models.reduced.model import Tally
-from firedrake_models.reduced.projection import Projection, Snapshots
+from firedrake_models.reduced.projection import Projection
 from firedrake_models.reduced.snapshots import (
     load_snapshots,
     refine_snapshots,
     save_snapshots,
     take_snapshots,
 )
+from firedrake_models.reduced.surrogate import ReducedSurrogate
+from firedrake_models.reduced.tangent import Tangent, tangent_at_next_iterate, tangent_on_finer_mesh
 from firedrake_models.reduced.transfer import transfer
 from pyomo_tunable import CheckpointError, EvaluationError, Request
 
 MESH_ERROR = 1.0
 """A coarse mesh's relative error in an output, per squared width of a cell in a unit domain."""
 
-MESH_SHARE = 0.01
-"""A refinement stays on a coarse mesh only if that takes up no more of the tolerance than this."""
+SOLVE_SHARE = 0.01
+"""A coarse mesh's equations are solved to this share of its relative error."""
 
-
-class ReducedSurrogate:
-    """A reduced model of one mesh, as a surrogate for the finest mesh.
-
-    Attributes:
-        level: the mesh's position, the coarsest first.
-        projection: the reduced model.
-        fine_solves: the finest mesh's count of solves when the model was built.
-        mesh_error: the part of the error that is due to the mesh; zero on the finest.
-    """
-
-    def __init__(
-        self, level: int, projection: Projection, relative_mesh_error: float, hessian: str | None
-    ) -> None:
-        self.level = level
-        self.fine_solves = 0
-        self.projection = projection
-        model, snapshots = projection.model, projection.snapshots
-        self.mesh_error = relative_mesh_error * np.abs(snapshots.outputs)
-        self._jacobian_error = relative_mesh_error * np.linalg.norm(snapshots.jacobian, axis=1)
-        self.value, self.jacobian = model.value, model.jacobian
-        hessians = {"exact": model.hessian, "gauss-newton": model.gauss_newton_hessian, None: None}
-        self.hessian = hessians[hessian]
-
-    def error(self, x: Array) -> Array:
-        """An estimate of each output's error."""
-        return self.projection.error(x) + self.mesh_error
-
-    def jacobian_error(self, x: Array) -> Array:
-        """An estimate of the error in each row of the Jacobian, where the model was built."""
-        return self._jacobian_error
-
-    def is_built_at(self, x: Array) -> bool:
-        """Whether ``x`` is the model's centre."""
-        return np.array_equal(x, self.projection.snapshots.x)
-
-    def has_mesh_within(self, request: Request) -> bool:
-        """Whether the errors that are due to the mesh are negligible against the tolerances."""
-        return bool(
-            np.all(self.mesh_error <= MESH_SHARE * request.tolerance)
-            and np.all(self._jacobian_error <= MESH_SHARE * request.jacobian_tolerance)
-        )
+_TANGENT = "tangent_"
 
 
 class ReducedBuilder:
@@ -94,6 +55,7 @@ class ReducedBuilder:
         self._latest: ReducedSurrogate | None = None
         for level in self._levels:
             level.full.predictor = partial(self._predict, level)
+            level.full.tolerance = max(level.full.tolerance, SOLVE_SHARE * self._mesh_error(level))
 
     @property
     def solves(self) -> int:
@@ -126,22 +88,38 @@ class ReducedBuilder:
         return self._build(previous.level, request)
 
     def save(self, surrogate: ReducedSurrogate) -> dict[str, Any]:
-        """The snapshots of a surrogate, for a checkpoint."""
-        saved = save_snapshots(surrogate.projection.full, surrogate.projection.snapshots)
-        return saved | {"level": np.array(surrogate.level)}
+        """The snapshots and the tangent of a surrogate, for a checkpoint."""
+        projection, models = surrogate.projection, [level.full for level in self._levels]
+        saved = save_snapshots(projection.full, projection.snapshots)
+        saved["level"] = np.array(models.index(projection.full))
+        if surrogate.tangent is not None:
+            tangent = surrogate.tangent.save()
+            tangent["level"] = np.array(surrogate.level)
+            saved |= {_TANGENT + name: array for name, array in tangent.items()}
+        return saved
 
     def restore(self, state: Mapping[str, Any], request: Request) -> ReducedSurrogate:
         """The surrogate that ``save`` was given, made without a full solve."""
-        index = int(state["level"])
-        if index >= len(self._levels):
+        saved = {name: array for name, array in state.items() if not name.startswith(_TANGENT)}
+        moved = {name.removeprefix(_TANGENT): state[name] for name in state if name not in saved}
+        index = self._saved_level(saved.pop("level"))
+        level = self._levels[index]
+        snapshots = load_snapshots(level.full, saved)
+        level.full.remember(snapshots.x, snapshots.state)
+        level.full.factorise(snapshots.state, snapshots.x)
+        if not moved:
+            return self._surrogate(index, level.project(snapshots))
+        index = self._saved_level(moved.pop("level"))
+        tangent = Tangent.load(self._levels[index].full, moved)
+        self._levels[index].full.remember(tangent.x, tangent.state)
+        return self._surrogate(index, level.project(snapshots), tangent)
+
+    def _saved_level(self, level: Any) -> int:
+        if int(level) >= len(self._levels):
             raise CheckpointError(
                 "The checkpoint was made with more coarse meshes than this run's."
             )
-        full = self._levels[index].full
-        snapshots = load_snapshots(full, {k: v for k, v in state.items() if k != "level"})
-        full.remember(snapshots.x, snapshots.state)
-        full.factorise(snapshots.state, snapshots.x)
-        return self._surrogate(index, snapshots)
+        return int(level)
 
     def _build_on_new_mesh(
         self, first: int, request: Request, allowed: Array | float
@@ -156,38 +134,46 @@ class ReducedBuilder:
         return self._build(finest, request)
 
     def _build(self, index: int, request: Request) -> ReducedSurrogate:
-        level, previous = self._levels[index], request.previous
-        if level is self._levels[-1] and request.exact is not None:
-            request.exact.value(request.x)
-        is_repeat = (
-            previous is not None and previous.level == index and previous.is_built_at(request.x)
-        )
-        if is_repeat and request.trial is not None:
-            snapshots = refine_snapshots(previous.projection, request.trial)
-        else:
-            last = None if previous is None else previous.projection
-            cost = level.full.problem.space.dim() / self._levels[-1].full.problem.space.dim()
-            snapshots = take_snapshots(level.full, request, last, cost)
-        return self._surrogate(index, snapshots)
+        """A model on one mesh: the last one moved, or refined, or else a new one."""
+        level, finest, x = self._levels[index], self._levels[-1], request.x
+        if level is finest and request.exact is not None:
+            request.exact.value(x)
+        full, last = level.full, None if request.previous is None else request.previous.projection
+        if last is not None:
+            tangent = None
+            if last.full is full and not request.refinements:
+                tangent = tangent_at_next_iterate(last, x, level is finest)
+            elif request.previous.level < index:
+                tangent = tangent_on_finer_mesh(last, full, x)
+            if tangent is not None:
+                return self._surrogate(index, last, tangent)
+            if last.full is full and request.trial is not None and last.is_built_at(x):
+                return self._surrogate(index, level.project(refine_snapshots(last, request.trial)))
+        cost = full.problem.space.dim() / finest.full.problem.space.dim()
+        return self._surrogate(index, level.project(take_snapshots(full, request, last, cost)))
 
-    def _surrogate(self, index: int, snapshots: Snapshots) -> ReducedSurrogate:
-        level = self._levels[index]
-        projection = level.project(snapshots)
-        mesh_error = MESH_ERROR * (level.squared_width - self._levels[-1].squared_width)
+    def _surrogate(
+        self, index: int, projection: Projection, tangent: Tangent | None = None
+    ) -> ReducedSurrogate:
+        mesh_error = self._mesh_error(self._levels[index])
         self.size = max(self.size, projection.model.size)
-        self._latest = ReducedSurrogate(index, projection, mesh_error, self._hessian)
+        self._latest = ReducedSurrogate(index, projection, tangent, mesh_error, self._hessian)
         self._latest.fine_solves = self._levels[-1].full.counts.solves
         return self._latest
+
+    def _mesh_error(self, level: Level) -> float:
+        return MESH_ERROR * (level.squared_width - self._levels[-1].squared_width)
 
     def _predict(self, level: Level, x: Array) -> Array | None:
         """A first guess for a level's solve: the latest reduced state, or a coarser solution."""
         if self._latest is None:
             return None
-        projection = self._latest.projection
-        source, is_at_hand = projection.full, projection.model.has_solved(x)
-        if source is level.full:
-            return projection.state(x) if is_at_hand else None
-        if self._latest.level > self._levels.index(level):
+        latest, index = self._latest, self._levels.index(level)
+        if latest.level > index:
             return None
-        state = projection.state(x) if is_at_hand else source.solve(x)
+        state = latest.state(x)
+        if latest.level == index:
+            return state
+        source = self._levels[latest.level].full
+        state = source.solve(x) if state is None else state
         return transfer(state, source.problem, level.full.problem)

@@ -48,6 +48,10 @@ class Projection:
         self._output_gradients = output_gradients
         self._errors: dict[bytes, Array] = {snapshots.x.tobytes(): np.zeros(len(snapshots.outputs))}
 
+    def is_built_at(self, x: Array) -> bool:
+        """Whether the snapshots were taken at ``x``."""
+        return np.array_equal(x, self.snapshots.x)
+
     def state(self, x: Array) -> Array:
         """The reduced solution as a state of the mesh."""
         return self.snapshots.state + self.basis @ self.model.coordinates(x)

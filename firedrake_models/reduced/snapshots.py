@@ -34,9 +34,6 @@ MAX_EXTRAS = 9
 CORRECTIONS = 3
 """Vectors that one refinement adds."""
 
-GOOD_PREDICTION = 2e-3
-"""A model that misses the next state by a smaller share of the move hands on its derivatives."""
-
 _DISTRIBUTED = ("state", "adjoints", "sensitivities", "extras")
 _REPLICATED = tuple(field.name for field in fields(Snapshots) if field.name not in _DISTRIBUTED)
 
@@ -59,25 +56,18 @@ def take_snapshots(
         old = previous.snapshots
         extras = np.column_stack([old.state - state, old.adjoints, old.extras])[:, :MAX_EXTRAS]
 
-    if previous is not None and _predicted_well(previous, full, x):
-        directions = previous.snapshots.directions
-        sensitivities = previous.basis @ (previous.model.sensitivities(x) @ directions)
-        hessians = _inherited_hessians(previous, x)
+    full.factorise(state, x)
+    if len(x) * relative_cost <= MAX_SENSITIVITIES:
+        directions, sensitivities = np.eye(len(x)), full.sensitivities(x)
+        curvature, adjoints = full.assembler.curvature, full.adjoints(x)
+        units = np.eye(len(weights))[:MAX_HESSIANS]
+        hessians = np.array([curvature(state, x, w, adjoints @ w, sensitivities) for w in units])
     else:
-        full.factorise(state, x)
-        if len(x) * relative_cost <= MAX_SENSITIVITIES:
-            directions, sensitivities = np.eye(len(x)), full.sensitivities(x)
-            curvature, adjoints = full.assembler.curvature, full.adjoints(x)
-            units = np.eye(len(weights))[:MAX_HESSIANS]
-            hessians = np.array(
-                [curvature(state, x, w, adjoints @ w, sensitivities) for w in units]
-            )
-        else:
-            hessians = _inherited_hessians(previous, x)
-            directions = _chosen_directions(full, x, weights, hessians, previous)
-            sensitivities = full.sensitivities(x, directions)
-            second_adjoints = _second_adjoints(full, x, weights, directions, sensitivities)
-            extras = np.hstack([extras, second_adjoints])
+        hessians = _inherited_hessians(previous, x)
+        directions = _chosen_directions(full, x, weights, hessians, previous)
+        sensitivities = full.sensitivities(x, directions)
+        second_adjoints = _second_adjoints(full, x, weights, directions, sensitivities)
+        extras = np.hstack([extras, second_adjoints])
     return Snapshots(
         x=x,
         state=state,
@@ -125,14 +115,6 @@ def load_snapshots(full: FullModel, saved: Mapping[str, Any]) -> Snapshots:
     own: dict[str, Any] = own_rows(full.comm, blocks, len(full.problem.initial_state))
     own |= {name: np.asarray(saved[name])[()] for name in _REPLICATED}
     return Snapshots(**own)
-
-
-def _predicted_well(previous: Projection, full: FullModel, x: Array) -> bool:
-    if previous.full is not full or not previous.model.has_solved(x):
-        return False
-    state = full.solve(x)
-    miss = norm(full.comm, state - previous.state(x))
-    return miss < GOOD_PREDICTION * norm(full.comm, state - previous.snapshots.state)
 
 
 def _inherited_hessians(previous: Projection | None, x: Array) -> Array:

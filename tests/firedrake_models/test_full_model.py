@@ -97,6 +97,19 @@ def test_a_nearby_point_and_its_jacobian_need_no_new_factorisation(tangled):
     np.testing.assert_allclose(jacobian, FullModel(tangled).jacobian(x + 0.01), rtol=1e-8)
 
 
+def test_loose_tolerances_save_back_solves_and_are_met(tangled):
+    x, truth, work = np.array([0.7, -0.5, 1.0]), FullModel(tangled), []
+    for tolerance in (1e-3, 1e-8):
+        model = FullModel(tangled)
+        model.tolerance = tolerance
+        model.factorise(truth.solve(x + 0.1), x + 0.1)
+        found = model.solve(x, truth.solve(x + 0.1)), model.rough_jacobian(x, tolerance)
+        for ours, true in zip(found, (truth.solve(x), truth.jacobian(x)), strict=True):
+            assert np.linalg.norm(ours - true) <= tolerance * np.linalg.norm(true)
+        work.append(model.counts.back_solves)
+    assert work[0] < work[1]
+
+
 def test_a_linear_problem_is_factorised_once_however_many_controls_it_has(line):
     state, test, walls = line
     source = fd.Function(state.function_space())

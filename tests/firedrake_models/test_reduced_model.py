@@ -150,7 +150,72 @@ def test_a_nearby_iterate_needs_no_factorisation(boussinesq):
     factorizations = full.counts.factorizations
     second = builder(replace(boussinesq.request, x=x, previous=first))
     assert full.counts.factorizations == factorizations
+    np.testing.assert_allclose(second.value(x), boussinesq.truth.value(x), rtol=1e-10)
     np.testing.assert_allclose(second.jacobian(x), boussinesq.truth.jacobian(x), atol=1e-8)
+
+
+class TwoMeshes:
+    """The first model on the plate's finer mesh, after one on a mesh of ``cells`` by ``cells``."""
+
+    def __init__(self, plate, cells):
+        self.problems = radiating_plate(cells), radiating_plate(24)
+        self.coarse, self.full = map(FullModel, self.problems)
+        self.builder = ReducedBuilder(self.full, [self.coarse], "exact")
+        self.request = replace(
+            plate.request,
+            tolerance=np.zeros(2),
+            refinements=1,
+            trial=plate.x,
+            previous=self.builder(plate.request),
+        )
+        self.model = self.builder(self.request)
+
+
+@pytest.fixture(scope="module")
+def moved(plate):
+    return TwoMeshes(plate, 4)
+
+
+def test_a_coarse_model_moved_to_the_fine_mesh_beats_the_fine_tangent(plate, moved):
+    model, truth, x = moved.model, FullModel(moved.problems[1]), plate.x
+    assert model.projection.full is moved.coarse
+    assert moved.full.counts.factorizations == 1
+    np.testing.assert_allclose(model.value(x), truth.value(x), rtol=1e-10)
+    slip = np.linalg.norm(model.jacobian(x) - truth.jacobian(x), axis=1)
+    assert (slip <= model.jacobian_error(x)).all()
+
+    point, step = x + plate.direction, 1e-4 * plate.direction[::-1]
+    error = np.abs(model.value(point) - truth.value(point)).sum()
+    tangent = truth.value(x) + truth.jacobian(x) @ plate.direction
+    assert error < np.abs(tangent - truth.value(point)).sum() / 5
+    assert error / 10 < model.error(point).sum() < 10 * error
+    slope = (model.value(point + step) - model.value(point - step)) / 2
+    np.testing.assert_allclose(model.jacobian(point) @ step, slope, rtol=1e-5)
+
+
+def test_a_refinement_of_a_moved_model_has_the_fine_curvature(plate, moved):
+    trial = plate.x + plate.direction
+    refined = moved.builder(replace(moved.request, trial=trial, previous=moved.model))
+    np.testing.assert_allclose(
+        refined.hessian(plate.x, plate.weights), moved.full.hessian(plate.x, plate.weights)
+    )
+
+
+def test_a_mesh_that_is_nearly_as_good_leads_straight_to_a_fine_model(plate):
+    meshes = TwoMeshes(plate, 20)
+    assert meshes.model.projection.full is meshes.full
+
+
+def test_a_moved_model_is_restored_without_a_solve_on_either_mesh(plate, moved):
+    coarse, full = map(FullModel, moved.problems)
+    saved = moved.builder.save(moved.model)
+    restored = ReducedBuilder(full, [coarse], "exact").restore(saved, moved.request)
+    point = plate.x + plate.direction
+    for name in ("value", "jacobian", "error", "jacobian_error"):
+        expected = getattr(moved.model, name)(point)
+        np.testing.assert_allclose(getattr(restored, name)(point), expected, rtol=1e-8)
+    np.testing.assert_array_equal(full.value(plate.x), moved.full.value(plate.x))
+    assert coarse.counts.solves == full.counts.solves == 0
 
 
 def test_the_online_model_is_the_same_size_on_a_finer_mesh_and_never_touches_it():
