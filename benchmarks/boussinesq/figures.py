@@ -38,7 +38,7 @@ def _panels(
             axes.grid(alpha=0.3)
             axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         for method in methods:
-            if record := results.get(f"re{reynolds}-{method}"):
+            if record := results.typical(f"re{reynolds}-{method}"):
                 histories.append((column, method, record["history"]))
     return figure, histories
 

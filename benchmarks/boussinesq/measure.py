@@ -27,6 +27,10 @@ TOLERANCES = {"tol": 1e-6, "constr_viol_tol": 1e-8}
 TARGET_TOLERANCES = {"tol": 1e-8}
 """For the unconstrained optimum, whose heat must be right to six digits."""
 
+COARSE_TOLERANCES = {"tol": 1e-3, "constr_viol_tol": 1e-3}
+COARSE_STATE_TOLERANCE = 1e-4
+"""Like the default, IPOPT is loose on coarse meshes. It was slower with tighter or looser ones."""
+
 
 def cold_solve(flow: Boussinesq) -> dict[str, Any]:
     """The time of one full solve from rest. Its sensitivities follow, for the peak memory."""
@@ -55,6 +59,8 @@ def ipopt_from_coarse(flow: Boussinesq, target: float | None) -> dict[str, Any]:
     simulators = [make_simulator(level, METHODS["ipopt-exact"]) for level in flows]
     for source, level in pairwise(flows):
         transfer(source.problem.initial_state, source.problem, level.problem)  # compiles it
+    for simulator in simulators[:-1]:
+        simulator.full.tolerance = COARSE_STATE_TOLERANCE
 
     runs: list[Run] = []
     for index, simulator in enumerate(simulators):
@@ -70,7 +76,7 @@ def ipopt_from_coarse(flow: Boussinesq, target: float | None) -> dict[str, Any]:
                 "ipopt-exact",
                 target,
                 start=start,
-                options=TOLERANCES,
+                options=TOLERANCES if flows[index] is flow else COARSE_TOLERANCES,
                 simulator=simulator,
                 tee=True,
             )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,9 @@ PAPER_CASES = {10: (2000.0, 6), 100: (20000.0, 10), 200: (40000.0, 10)}
 
 PAPER_METHODS = ("newton-cg", "sqp", "paper-rom", "tunable_sqp", "ipopt", "ipopt-exact")
 TIMED_METHODS = ("tunable_sqp", "ipopt-exact", "ipopt-coarse", "cold-solve")
+ROUNDS = ("", "-round2", "-round3")
+"""The timed methods take turns this often, so that a drift in the machine's speed hits them all."""
+
 MESH_STUDY = (5, 10, 16)
 
 
@@ -35,8 +39,9 @@ class Row:
 def _rows() -> dict[str, Row]:
     rows = {}
     for reynolds, (grashof, refinement) in PAPER_CASES.items():
-        for method in dict.fromkeys(("unconstrained", *TIMED_METHODS, *PAPER_METHODS)):
-            rows[f"re{reynolds}-{method}"] = Row(method, reynolds, grashof, refinement)
+        turns = [(method, suffix) for suffix in ROUNDS for method in TIMED_METHODS]
+        for method, suffix in [("unconstrained", ""), *turns, *product(PAPER_METHODS, [""])]:
+            rows[f"re{reynolds}-{method}{suffix}"] = Row(method, reynolds, grashof, refinement)
     for refinement in (5, 16):
         for method in ("tunable_sqp", "cold-solve"):
             rows[f"re100-r{refinement}-{method}"] = Row(method, 100, 20000, refinement, 0.789838)
@@ -66,6 +71,16 @@ class Results:
         """The record of a row, or None if it has not been run."""
         path = self.folder / f"{name}.json"
         return json.loads(path.read_text()) if path.exists() else None
+
+    def rounds(self, name: str) -> list[dict[str, Any]]:
+        """The finished rounds of a row, the fastest first."""
+        records = (self.get(name + suffix) for suffix in ROUNDS)
+        return sorted(filter(None, records), key=lambda record: record["seconds"])
+
+    def typical(self, name: str) -> dict[str, Any] | None:
+        """The round of median time, or None if the row has not been run."""
+        rounds = self.rounds(name)
+        return rounds[len(rounds) // 2] if rounds else None
 
     def put(self, name: str, record: dict[str, Any]) -> None:
         """Keep a record. A kill in the middle leaves no half-written row."""

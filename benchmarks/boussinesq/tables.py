@@ -5,7 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from statistics import geometric_mean
 
-from benchmarks.boussinesq.rows import MESH_STUDY, PAPER_CASES, PAPER_METHODS, ROWS, Results
+from benchmarks.boussinesq.rows import (
+    MESH_STUDY,
+    PAPER_CASES,
+    PAPER_METHODS,
+    ROWS,
+    TIMED_METHODS,
+    Results,
+)
 
 LABELS = {
     "newton-cg": "unconstrained Newton-CG",
@@ -15,6 +22,7 @@ LABELS = {
     "ipopt": "IPOPT, L-BFGS",
     "ipopt-exact": "IPOPT, exact Hessian",
 }
+TIMED_LABELS = ("default", "IPOPT", "IPOPT from coarse", "cold solve")
 
 # Tables 1 and 2 of the paper: iterations, full solves, objective, violation, KKT residual, and
 # for the ROM its solves and largest size.
@@ -67,7 +75,7 @@ def paper_table(results: Results, title: str, methods: Sequence[str], fields: Se
     def lines() -> Iterator[list[object]]:
         for reynolds in PAPER_CASES:
             for method in methods:
-                if record := results.get(f"re{reynolds}-{method}"):
+                if record := results.typical(f"re{reynolds}-{method}"):
                     paper = dict(zip(PAPER_FIELDS, PAPER.get((reynolds, method), ()), strict=False))
                     cells = [
                         format(record[field], COLUMNS[field][1])
@@ -84,8 +92,8 @@ def speed_table(results: Results) -> str:
     lines: list[list[object]] = []
     ratios = []
     for reynolds in PAPER_CASES:
-        methods = ("tunable_sqp", "ipopt-exact", "ipopt-coarse", "cold-solve")
-        ours, exact, coarse, cold = (results.get(f"re{reynolds}-{name}") for name in methods)
+        names = [f"re{reynolds}-{method}" for method in TIMED_METHODS]
+        ours, exact, coarse, cold = map(results.typical, names)
         if ours and exact and coarse and cold:
             ratios.append([other["seconds"] / ours["seconds"] for other in (exact, coarse, cold)])
             times = [
@@ -95,13 +103,23 @@ def speed_table(results: Results) -> str:
     if ratios:
         means = [geometric_mean(column) for column in zip(*ratios, strict=True)]
         lines.append(["geometric mean", "", "", "", "", *_ratio_cells(means)])
-    header = ["Re", "default", "IPOPT", "IPOPT from coarse", "cold solve"]
+    header = ["Re", *TIMED_LABELS]
     header += ["IPOPT / default", "from coarse / default", "default / cold solve"]
     return markdown("Time, and full solves on the fine mesh", header, lines)
 
 
 def _ratio_cells(ratios: Sequence[float]) -> list[str]:
     return [f"{ratio:.1f}" for ratio in (ratios[0], ratios[1], 1 / ratios[2])]
+
+
+def spread_table(results: Results) -> str:
+    """The seconds of every round, for the noise in the medians."""
+    lines = []
+    for reynolds in PAPER_CASES:
+        rounds = [results.rounds(f"re{reynolds}-{method}") for method in TIMED_METHODS]
+        cells = [", ".join(f"{run['seconds']:.2f}" for run in runs) for runs in rounds]
+        lines.append([reynolds, *cells])
+    return markdown("Seconds in each round", ["Re", *TIMED_LABELS], lines)
 
 
 def mesh_table(results: Results) -> str:
@@ -136,7 +154,7 @@ def ranks_table(results: Results) -> str:
     """Two ranks beside one."""
     lines = []
     for label, method in (("default", "tunable_sqp"), ("cold solve", "cold-solve")):
-        one, two = results.get(f"re100-{method}"), results.get(f"re100-2ranks-{method}")
+        one, two = results.typical(f"re100-{method}"), results.get(f"re100-2ranks-{method}")
         if one and two:
             speed_up = f"{one['seconds'] / two['seconds']:.2f}"
             difference = f"{abs(one['objective'] - two['objective']):.0e}"
@@ -151,6 +169,7 @@ def all_tables(results: Results) -> str:
     work = ("fom_solves", "fom_factorizations", "coarse_solves", *PAPER_FIELDS[5:], "cpu_seconds")
     tables = [
         speed_table(results),
+        spread_table(results),
         paper_table(results, "The paper's first table", PAPER_METHODS, outcome),
         paper_table(results, "The paper's second table", PAPER_METHODS[1:], work),
         mesh_table(results),
