@@ -45,7 +45,7 @@ class ReducedSurrogate:
         model = projection.model
         self.value, self.jacobian, self._error = model.value, model.jacobian, projection.error
         if tangent is not None:
-            moved = MovedModel(model, tangent)
+            moved = MovedModel(projection, tangent)
             self.value, self.jacobian, self._error = moved.value, moved.jacobian, moved.error
         hessians = {"exact": model.hessian, "gauss-newton": model.gauss_newton_hessian, None: None}
         self.hessian = hessians[hessian]

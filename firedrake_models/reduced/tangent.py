@@ -11,7 +11,6 @@ import numpy as np
 from firedrake_models.full import FullModel
 from firedrake_models.full.linear import norm
 from firedrake_models.problem import Array
-from firedrake_models.reduced.model import ReducedModel
 from firedrake_models.reduced.projection import Projection
 from firedrake_models.reduced.snapshots import MAX_SENSITIVITIES
 from firedrake_models.snapshots import gather_rows, own_rows
@@ -33,6 +32,9 @@ ROUGH_TOLERANCE = 1e-4
 
 ROUGH_ACCURACY = ROUGH_TOLERANCE / 10
 """The error that remains once that correction has been added."""
+
+MENDED_ERROR = 4.0
+"""A move mends the reduced model's error up to this multiple of its size at the tangent."""
 
 _REPLICATED = ("x", "outputs", "jacobian", "accuracy", "doubt")
 
@@ -76,8 +78,9 @@ class MovedModel:
     It costs a full solve and its adjoints, but no factorisation, sensitivity or projection.
     """
 
-    def __init__(self, model: ReducedModel, tangent: Tangent) -> None:
-        self._model = model
+    def __init__(self, projection: Projection, tangent: Tangent) -> None:
+        self._model = model = projection.model
+        self._own_error = projection.error
         self._tangent = tangent
         self._own_outputs, self._own_jacobian = model.value(tangent.x), model.jacobian(tangent.x)
 
@@ -91,8 +94,9 @@ class MovedModel:
         return self._tangent.jacobian + (self._model.jacobian(x) - self._own_jacobian)
 
     def error(self, x: Array) -> Array:
-        """The part of the borrowed curvature's effect that is in doubt."""
-        return self._tangent.doubt * np.abs(self._remainder(x))
+        """The doubtful part of the borrowed curvature, or far off the reduced model's own error."""
+        outgrown = self._own_error(x) - MENDED_ERROR * self._own_error(self._tangent.x)
+        return np.maximum(self._tangent.doubt * np.abs(self._remainder(x)), outgrown)
 
     def _remainder(self, x: Array) -> Array:
         return self._model.value(x) - self._own_outputs - self._own_jacobian @ (x - self._tangent.x)

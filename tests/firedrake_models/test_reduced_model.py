@@ -154,6 +154,15 @@ def test_a_nearby_iterate_needs_no_factorisation(boussinesq):
     np.testing.assert_allclose(second.jacobian(x), boussinesq.truth.jacobian(x), atol=1e-8)
 
 
+def test_a_moved_model_owns_up_to_its_error_far_from_its_tangent():
+    case = Case(flow())
+    x = case.x + 1e-3 * case.direction
+    case.model.value(x)
+    moved = case.builder(replace(case.request, x=x, previous=case.model))
+    assert moved.tangent is not None
+    assert (moved.error(case.x + 3 * case.direction) > case.miss(moved, 3) / 2).all()
+
+
 class TwoMeshes:
     """The first model on the plate's finer mesh, after one on a mesh of ``cells`` by ``cells``."""
 
