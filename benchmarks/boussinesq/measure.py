@@ -20,9 +20,12 @@ from firedrake_models.boussinesq.controls import CONTROL_COUNT
 from firedrake_models.experiment import METHODS, Run, coarse_refinements, make_simulator, optimise
 from firedrake_models.full import FullModel
 from firedrake_models.problem import Array
+from firedrake_models.reduced import ReducedBuilder
 from firedrake_models.reduced.transfer import transfer
+from pyomo_tunable import Request
 
 LBFGS_SECONDS = 90
+ONLINE_POINTS, ONLINE_STEP = 50, 0.1
 TOLERANCES = {"tol": 1e-6, "constr_viol_tol": 1e-8}
 TARGET_TOLERANCES = {"tol": 1e-8}
 """For the unconstrained optimum, whose heat must be right to six digits."""
@@ -43,6 +46,26 @@ def cold_solve(flow: Boussinesq) -> dict[str, Any]:
     record["fom_factorizations"] = model.counts.factorizations
     model.sensitivities(controls)
     return record
+
+
+def reduced_model(flow: Boussinesq) -> dict[str, Any]:
+    """The times of a cold solve, of a default model built there, and of one use of that model."""
+    full, controls, ones = FullModel(flow.problem), np.zeros(CONTROL_COUNT), np.ones(2)
+    builder = ReducedBuilder(full, [], "exact")
+    full.compile()
+    builder.compile()
+    points = ONLINE_STEP * np.random.default_rng(0).standard_normal((ONLINE_POINTS, CONTROL_COUNT))
+    began = time.perf_counter()
+    full.value(controls)
+    solved = time.perf_counter()
+    model: Any = builder(Request(controls, ones, ones))
+    built = time.perf_counter()
+    for point in points:
+        model.value(point)
+        model.jacobian(point)
+        model.hessian(point, ones)
+    online = (time.perf_counter() - built) / ONLINE_POINTS
+    return {"seconds": built - solved, "cold_seconds": solved - began, "online_seconds": online}
 
 
 def newton_cg(flow: Boussinesq) -> dict[str, Any]:
@@ -101,6 +124,8 @@ def measure(row: Row, flow: Boussinesq, results: Results) -> dict[str, Any]:
     """The record of one row."""
     if row.method == "cold-solve":
         return cold_solve(flow)
+    if row.method == "reduced-model":
+        return reduced_model(flow)
     if row.method == "unconstrained":
         return asdict(optimise(flow, "tunable_sqp", None, options=TARGET_TOLERANCES, tee=True))
     if row.method == "newton-cg":

@@ -45,8 +45,10 @@ def _rows() -> dict[str, Row]:
     for refinement in (5, 16):
         for method in ("tunable_sqp", "cold-solve"):
             rows[f"re100-r{refinement}-{method}"] = Row(method, 100, 20000, refinement, 0.789838)
-    rows["re100-2ranks-tunable_sqp"] = Row("tunable_sqp", 100, 20000, 10, ranks=2)
-    rows["re100-2ranks-cold-solve"] = Row("cold-solve", 100, 20000, 10, ranks=2)
+    for refinement in MESH_STUDY:
+        rows[f"re100-r{refinement}-reduced-model"] = Row("reduced-model", 100, 20000, refinement)
+    for suffix, method, ranks in product(ROUNDS, ("tunable_sqp", "cold-solve"), (1, 2)):
+        rows[f"re100-{ranks}ranks-{method}{suffix}"] = Row(method, 100, 20000, 10, ranks=ranks)
     return rows | {
         "untuned-re50": Row("tunable_sqp", 50, 10000, 10, target=0.8),
         "untuned-re150": Row("tunable_sqp", 150, 30000, 10, target=0.7),
@@ -91,6 +93,7 @@ class Results:
 
 def source_of_target(row: Row) -> str | None:
     """The unconstrained row from which this row takes its target, if it needs one."""
-    if row.target is not None or row.method in ("unconstrained", "newton-cg", "cold-solve"):
+    untargeted = ("unconstrained", "newton-cg", "cold-solve", "reduced-model")
+    if row.target is not None or row.method in untargeted:
         return None
     return f"re{row.reynolds}-unconstrained"

@@ -137,6 +137,19 @@ def mesh_table(results: Results) -> str:
     return markdown("Finer meshes", [*header, "one solve with sensitivities", "ratio"], lines)
 
 
+def reduced_model_table(results: Results) -> str:
+    """What one reduced model costs to build and to use, as the mesh is refined."""
+    lines = []
+    for refinement in MESH_STUDY:
+        if record := results.get(f"re100-r{refinement}-reduced-model"):
+            cold, build = record["cold_seconds"], record["seconds"]
+            online = f"{1000 * record['online_seconds']:.0f} ms"
+            cells = [f"{cold:.2f} s", f"{build:.2f} s", f"{build / cold:.2f}", online]
+            lines.append([refinement, *cells])
+    header = ["refinement", "cold solve", "build", "build / cold solve"]
+    return markdown("One reduced model", [*header, "reduced solve with derivatives"], lines)
+
+
 def untuned_table(results: Results) -> str:
     """Cases that played no part in choosing the defaults."""
     fields = ("target_temperature", "status", "objective", "kkt_residual", "fom_solves")
@@ -154,7 +167,7 @@ def ranks_table(results: Results) -> str:
     """Two ranks beside one."""
     lines = []
     for label, method in (("default", "tunable_sqp"), ("cold solve", "cold-solve")):
-        one, two = results.typical(f"re100-{method}"), results.get(f"re100-2ranks-{method}")
+        one, two = (results.typical(f"re100-{ranks}ranks-{method}") for ranks in (1, 2))
         if one and two:
             speed_up = f"{one['seconds'] / two['seconds']:.2f}"
             difference = f"{abs(one['objective'] - two['objective']):.0e}"
@@ -173,6 +186,7 @@ def all_tables(results: Results) -> str:
         paper_table(results, "The paper's first table", PAPER_METHODS, outcome),
         paper_table(results, "The paper's second table", PAPER_METHODS[1:], work),
         mesh_table(results),
+        reduced_model_table(results),
         untuned_table(results),
         ranks_table(results),
     ]
