@@ -90,11 +90,14 @@ class BlackBox:
         record = self.memory.known(kind, x, NO_KEY)
         return record is not None and record.failure is None
 
-    def catch_up(self, x: Array) -> None:
-        """Takes the stored value and Jacobian at ``x``, as a restored build once asked for them."""
+    def catch_up(self, build: Record) -> None:
+        """Takes the stored value and Jacobian that a restored build once asked for.
+
+        Those of a later build at the same point would correct this one, and so change the steps.
+        """
         for kind in ("value", "jacobian"):
-            if self.memory.is_stored(kind, x, NO_KEY):
-                self._record(kind, x, NO_KEY)
+            if self.memory.is_stored_before(kind, NO_KEY, build):
+                self._record(kind, build.x, NO_KEY)
 
     def guarded_operator(self, hessian: Any, label: str, account: str) -> Any:
         """Sends the products of a Hessian that is an operator through ``call``."""

@@ -37,6 +37,7 @@ class Memory:
         self._journal = journal
         self._known: dict[str, dict[bytes, Record]] = {"value": {}, "jacobian": {}, "hessian": {}}
         self._stored = {(record.kind, _address(record.x, record.key)): record for record in stored}
+        self._places = {address: place for place, address in enumerate(self._stored)}
         # A block that never got beyond its first point may have been mended, so it is tried again.
         if len({record.x.tobytes() for record in self._stored.values()}) == 1:
             self._stored = {key: r for key, r in self._stored.items() if r.failure is None}
@@ -48,6 +49,13 @@ class Memory:
     def is_stored(self, kind: str, x: Array, key: Array) -> bool:
         """Whether the checkpoint holds this result and the solve has yet to use it."""
         return (kind, _address(x, key)) in self._stored
+
+    def is_stored_before(self, kind: str, key: Array, later: Record) -> bool:
+        """Whether ``is_stored`` holds at the point of ``later``, for an earlier entry than that."""
+        return self.is_stored(kind, later.x, key) and (
+            self._places[kind, _address(later.x, key)]
+            < self._places[later.kind, _address(later.x, later.key)]
+        )
 
     def restore(self, kind: str, x: Array, key: Array) -> Record:
         """Takes a result from the checkpoint."""

@@ -109,8 +109,9 @@ def build_surrogate(
     has_state = hasattr(builder, "save") and hasattr(builder, "restore")
     if has_state and box.memory.is_stored("surrogate", x, key):
         box.ledger.costs.surrogate_builds += 1
-        state = box.memory.restore("surrogate", x, key).arrays
-        box.catch_up(x)
+        stored = box.memory.restore("surrogate", x, key)
+        box.catch_up(stored)
+        state = stored.arrays
         built = box.call("restore", "build_seconds", lambda: builder.restore(state, request), False)
         return CheckedSurrogate(box, built)
 

@@ -85,6 +85,14 @@ def test_a_killed_run_resumes_from_its_checkpoint(solver, environment, tmp_path)
     assert resumed["fom_solves"] <= whole["fom_solves"] - whole["history"][1]["simulations"]
 
 
+def test_a_resumed_run_retraces_its_change_of_mesh(tmp_path):
+    words = [*NESTED, "--checkpoint", str(tmp_path / "checkpoint")]
+    first, again = run_here(words, tmp_path), run_here(words, tmp_path)
+    assert first["coarse_solves"] > 0
+    assert again["fom_solves"] == again["coarse_solves"] == 0
+    assert again["controls"] == first["controls"]
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
