@@ -38,6 +38,7 @@ class Memory:
         self._known: dict[str, dict[bytes, Record]] = {"value": {}, "jacobian": {}, "hessian": {}}
         self._stored = {(record.kind, _address(record.x, record.key)): record for record in stored}
         self._places = {address: place for place, address in enumerate(self._stored)}
+        self._last_restored: list[Array] = []
         # A block that never got beyond its first point may have been mended, so it is tried again.
         if len({record.x.tobytes() for record in self._stored.values()}) == 1:
             self._stored = {key: r for key, r in self._stored.items() if r.failure is None}
@@ -59,6 +60,7 @@ class Memory:
 
     def restore(self, kind: str, x: Array, key: Array) -> Record:
         """Takes a result from the checkpoint."""
+        self._last_restored = [x.copy()]
         return self._stored.pop((kind, _address(x, key)))
 
     def keep(self, record: Record) -> None:
@@ -86,10 +88,12 @@ class Memory:
         """The stored point that the step from ``origin`` to ``x`` means, or else ``x``.
 
         A resumed solve retraces its steps, but not to the last bit if it runs on another processor
-        or with a restored surrogate. This puts it back on the points that it has paid for.
+        or with a restored surrogate. This puts it back on the points that it has paid for. One
+        step can come here twice, for a test and then for a build, so the last one taken counts too.
         """
-        if not self._stored:
+        points = [*self._last_restored, *(record.x for record in self._stored.values())]
+        if not points:
             return x
-        nearest = min((r.x for r in self._stored.values()), key=lambda y: np.abs(y - x).max())
+        nearest = min(points, key=lambda y: np.abs(y - x).max())
         close = np.abs(nearest - x).max() <= REPLAY_SLACK * np.abs(x - origin).max()
         return nearest if close else x

@@ -12,6 +12,8 @@ import pytest
 from scipy.optimize import minimize
 
 from pyomo_tunable import CheckpointError, TunableBlock
+from pyomo_tunable.evaluation.memory import Memory
+from pyomo_tunable.record import Record
 
 HERE = Path(__file__).parent
 
@@ -73,6 +75,14 @@ def test_the_lock_lives_and_dies_with_the_run_and_not_its_workers(lives):
     second, third = lives["two runs"]
     assert "in use by another run" in second["refused"]
     assert third == lives["exact"]["reference"]
+
+
+def test_a_retraced_step_keeps_its_stored_point_once_that_is_used_up():
+    origin, stored, no_key = np.zeros(2), np.ones(2), np.empty(0)
+    memory = Memory(None, [Record("box", "value", stored, no_key, {"result": stored})], None)
+    memory.restore("value", stored, no_key)
+    assert memory.nearest_stored(origin, stored + 1e-13).tolist() == [1, 1]
+    assert memory.nearest_stored(stored, stored + 1e-13).tolist() == [1 + 1e-13] * 2
 
 
 def pyomo_disc(disc, calls, radius=1.0):
