@@ -131,10 +131,6 @@ class ReducedModel:
         """The state's offset from the centre's, in the basis."""
         return self._solve(x).variables[: self.size]
 
-    def sensitivities(self, x: Array) -> Array:
-        """The coordinates' derivatives, of shape (size, n)."""
-        return self._linearised(x)[2][: self.size]
-
     def has_solved(self, x: Array) -> bool:
         """Whether the solution for ``x`` is at hand."""
         return x.tobytes() in self._solutions
