@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -30,14 +30,21 @@ def orthonormalise(comm: Any, block: Array, against: Array | None = None) -> Arr
     return block
 
 
-def gather_rows(comm: Any, blocks: Mapping[str, Array]) -> dict[str, Any]:
-    """All ranks' rows of each block, stacked, with a record of who owned them."""
+def gather_rows(comm: Any, blocks: Mapping[str, Array], **replicated: Any) -> dict[str, Any]:
+    """All ranks' rows of each block, stacked, with a record of who owned them.
+
+    The ``replicated`` values are the same on all ranks, and are added whole.
+    """
     pieces = {name: comm.allgather(block) for name, block in blocks.items()}
     layout = np.array([len(piece) for piece in next(iter(pieces.values()))])
-    return {_LAYOUT: layout} | {name: np.concatenate(parts) for name, parts in pieces.items()}
+    stacked = {name: np.concatenate(parts) for name, parts in pieces.items()}
+    whole = {name: np.asarray(value) for name, value in replicated.items()}
+    return {_LAYOUT: layout} | stacked | whole
 
 
-def own_rows(comm: Any, saved: Mapping[str, Any], rows: int) -> dict[str, Array]:
+def own_rows(
+    comm: Any, saved: Mapping[str, Any], rows: int, replicated: Collection[str] = ()
+) -> dict[str, Any]:
     """The inverse of ``gather_rows``, on a rank that owns ``rows`` rows."""
     layout, present = saved[_LAYOUT].tolist(), comm.allgather(rows)
     if layout != present:
@@ -46,4 +53,8 @@ def own_rows(comm: Any, saved: Mapping[str, Any], rows: int) -> dict[str, Array]
             f"this run has {sum(present)} on {len(present)}. Resume with the same mesh and ranks."
         )
     first = sum(layout[: comm.rank])
-    return {name: block[first : first + rows] for name, block in saved.items() if name != _LAYOUT}
+    return {
+        name: np.asarray(array)[()] if name in replicated else array[first : first + rows]
+        for name, array in saved.items()
+        if name != _LAYOUT
+    }

@@ -105,16 +105,14 @@ def refine_snapshots(previous: Projection, trial: Array) -> Snapshots:
 
 def save_snapshots(full: FullModel, snapshots: Snapshots) -> dict[str, Any]:
     """All ranks' snapshots as named arrays."""
-    saved = gather_rows(full.comm, {name: getattr(snapshots, name) for name in _DISTRIBUTED})
-    return saved | {name: np.asarray(getattr(snapshots, name)) for name in _REPLICATED}
+    blocks = {name: getattr(snapshots, name) for name in _DISTRIBUTED}
+    replicated = {name: getattr(snapshots, name) for name in _REPLICATED}
+    return gather_rows(full.comm, blocks, **replicated)
 
 
 def load_snapshots(full: FullModel, saved: Mapping[str, Any]) -> Snapshots:
     """The inverse of ``save_snapshots``."""
-    blocks = {name: array for name, array in saved.items() if name not in _REPLICATED}
-    own: dict[str, Any] = own_rows(full.comm, blocks, len(full.problem.initial_state))
-    own |= {name: np.asarray(saved[name])[()] for name in _REPLICATED}
-    return Snapshots(**own)
+    return Snapshots(**own_rows(full.comm, saved, len(full.problem.initial_state), _REPLICATED))
 
 
 def _inherited_hessians(previous: Projection | None, x: Array) -> Array:

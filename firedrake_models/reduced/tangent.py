@@ -60,16 +60,13 @@ class Tangent:
 
     def save(self) -> dict[str, Any]:
         """All ranks' parts as named arrays."""
-        saved = {name: np.asarray(getattr(self, name)) for name in _REPLICATED}
-        return saved | gather_rows(self.full.comm, {"state": self.state})
+        replicated = {name: getattr(self, name) for name in _REPLICATED}
+        return gather_rows(self.full.comm, {"state": self.state}, **replicated)
 
     @classmethod
     def load(cls, full: FullModel, saved: Mapping[str, Any]) -> Tangent:
         """The inverse of ``save``."""
-        blocks = {name: array for name, array in saved.items() if name not in _REPLICATED}
-        own: dict[str, Any] = own_rows(full.comm, blocks, len(full.problem.initial_state))
-        own |= {name: np.asarray(saved[name])[()] for name in _REPLICATED}
-        return cls(full, **own)
+        return cls(full, **own_rows(full.comm, saved, len(full.problem.initial_state), _REPLICATED))
 
 
 class MovedModel:
