@@ -15,7 +15,7 @@ import pyomo.environ as pyo
 from distributed import Client, LocalCluster
 
 from pyomo_tunable import Summary, TunableBlock
-from pyomo_tunable.surrogate import Array
+from pyomo_tunable.arrays import Array
 
 LINKS = 8
 CPU_SECONDS = 0.1

@@ -7,10 +7,10 @@ python docs/write_options.py
 import dataclasses
 from pathlib import Path
 
-from pyomo_tunable.plugin.ipopt import LBFGS_HISTORY, SCALING_SLACK
-from pyomo_tunable.plugin.outcome import TERMINATIONS
 from pyomo_tunable.result import Status
 from pyomo_tunable.settings import Settings
+from pyomo_tunable.solvers.ipopt.driver import LBFGS_HISTORY, SCALING_SLACK
+from pyomo_tunable.solvers.outcome import TERMINATIONS
 
 PAGE = """\
 <!-- Written by docs/write_options.py. Change that file, Settings or Status, and run it. -->

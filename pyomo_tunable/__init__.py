@@ -4,13 +4,13 @@ Importing the package registers the solvers ``tunable_sqp`` and ``tunable_ipopt`
 The names in ``__all__`` are the public interface. Every module below is private.
 """
 
+from pyomo_tunable.components.block import TunableBlock
+from pyomo_tunable.components.check import check_block
+from pyomo_tunable.components.short_forms import TunableConstraint, TunableObjective
 from pyomo_tunable.errors import CheckpointError, EvaluationError
-from pyomo_tunable.plugin import registry  # noqa: F401
-from pyomo_tunable.plugin.block import TunableBlock
-from pyomo_tunable.plugin.check import check_block
-from pyomo_tunable.plugin.compare import compare
-from pyomo_tunable.plugin.short_forms import TunableConstraint, TunableObjective
 from pyomo_tunable.report import Comparison, History, Summary, plot_convergence
+from pyomo_tunable.solvers import registry  # noqa: F401
+from pyomo_tunable.solvers.compare import compare
 from pyomo_tunable.surrogate import Request, Surrogate
 from pyomo_tunable.surrogates import AtTolerance, LowFidelity
 from pyomo_tunable.verification import CheckReport

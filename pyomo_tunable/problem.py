@@ -15,7 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pyomo_tunable.surrogate import Array, Request
+from pyomo_tunable.arrays import Array
+from pyomo_tunable.surrogate import Request
 
 
 @dataclass(frozen=True)

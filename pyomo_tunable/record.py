@@ -5,7 +5,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from pyomo_tunable.surrogate import Array
+from pyomo_tunable.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from enum import Enum
 
-from pyomo_tunable.surrogate import Array
+from pyomo_tunable.arrays import Array
 
 
 class Status(Enum):

@@ -17,11 +17,17 @@ from scipy.sparse.linalg import aslinearoperator
 from benchmarks.boussinesq.rows import ROWS, Results, Row, source_of_target
 from firedrake_models.boussinesq import Boussinesq
 from firedrake_models.boussinesq.controls import CONTROL_COUNT
-from firedrake_models.experiment import METHODS, Run, coarse_refinements, make_simulator, optimise
+from firedrake_models.boussinesq.experiment import (
+    METHODS,
+    Run,
+    coarse_refinements,
+    make_simulator,
+    optimise,
+)
 from firedrake_models.full import FullModel
+from firedrake_models.levels.transfer import transfer
 from firedrake_models.problem import Array
 from firedrake_models.reduced import ReducedBuilder
-from firedrake_models.reduced.transfer import transfer
 from pyomo_tunable import Request
 
 LBFGS_SECONDS = 90

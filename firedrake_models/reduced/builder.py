@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from firedrake_models.full import FullModel
+from firedrake_models.levels.transfer import transfer
 from firedrake_models.problem import Array
 from firedrake_models.reduced.level import Level
 from firedrake_models.reduced.model import Tally
@@ -23,7 +24,6 @@ from firedrake_models.reduced.snapshots import (
 )
 from firedrake_models.reduced.surrogate import ReducedSurrogate
 from firedrake_models.reduced.tangent import Tangent, tangent_at_next_iterate, tangent_on_finer_mesh
-from firedrake_models.reduced.transfer import transfer
 from pyomo_tunable import CheckpointError, EvaluationError, Request
 
 MESH_ERROR = 1.0

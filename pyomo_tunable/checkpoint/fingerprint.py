@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
+from pyomo_tunable.arrays import Array
 from pyomo_tunable.checkpoint.code import INTERPRETER, code_digest
 from pyomo_tunable.checkpoint.container import Entry
 from pyomo_tunable.problem import Problem
-from pyomo_tunable.surrogate import Array
 
 # Data that a script computes may differ in its last digits from one machine to the next.
 RELATIVE_TOLERANCE = 1e-6

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from pyomo_tunable.arrays import Array, dense
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.differences import Differences
 from pyomo_tunable.evaluation.ledger import Ledger
 from pyomo_tunable.evaluation.memory import Memory
-from pyomo_tunable.evaluation.shapes import as_array, as_hessian, dense
+from pyomo_tunable.evaluation.shapes import as_array, as_hessian
 from pyomo_tunable.problem import Block
 from pyomo_tunable.record import Record
 from pyomo_tunable.result import Status, Stop
-from pyomo_tunable.surrogate import Array
 
 NO_KEY = np.empty(0)
 COUNTERS = {"value": "simulations", "jacobian": "jacobians", "hessian": "hessians"}

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
-from pyomo_tunable.surrogate import Array
 
 # Evaluates several points, perhaps side by side. A point that fails gives None.
 Batch = Callable[[Sequence[Array]], list[Array | None]]

@@ -6,11 +6,11 @@ from typing import Protocol
 
 import numpy as np
 
+from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import CheckpointError
 from pyomo_tunable.evaluation.ledger import Ledger
 from pyomo_tunable.record import Record
 from pyomo_tunable.result import Status, Stop
-from pyomo_tunable.surrogate import Array
 
 # Values are kept for the whole solve. Derivatives can be large, so only the latest are.
 KEPT_DERIVATIVES = {"jacobian": 32, "hessian": 2}

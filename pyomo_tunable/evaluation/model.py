@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.blackbox import BlackBox, run_side_by_side
 from pyomo_tunable.problem import Problem
-from pyomo_tunable.surrogate import Array
 
 # Up to these sizes, dense matrices are both faster and more robust than sparse ones.
 DENSE_VARIABLES = 200

@@ -6,13 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
+from pyomo_tunable.arrays import Array, dense
 from pyomo_tunable.errors import EvaluationError
-from pyomo_tunable.surrogate import Array
-
-
-def dense(matrix: Any) -> Any:
-    """A sparse matrix as an array, and anything else as it is."""
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
 def _floats(returned: Any, source: str) -> Array:

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pyomo_tunable.arrays import Array
 from pyomo_tunable.evaluation.blackbox import BlackBox
 from pyomo_tunable.problem import Problem
-from pyomo_tunable.surrogate import Array
 
 
 def starting_point(problem: Problem, boxes: Sequence[BlackBox]) -> Array:

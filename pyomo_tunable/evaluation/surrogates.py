@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.blackbox import BlackBox
 from pyomo_tunable.evaluation.shapes import as_array, as_bound, as_hessian
 from pyomo_tunable.record import Record
-from pyomo_tunable.surrogate import Array, Request
+from pyomo_tunable.surrogate import Request
 
 REQUIRED_METHODS = ("value", "jacobian", "error")
 

@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
+from pyomo_tunable.arrays import Array
 from pyomo_tunable.report import export
 from pyomo_tunable.report.history import History
 from pyomo_tunable.report.text import duration, html_paragraphs, html_table, paragraph, text_table
 from pyomo_tunable.result import Costs, Result
-from pyomo_tunable.surrogate import Array
 
 
 @dataclass(kw_only=True, repr=False, eq=False)

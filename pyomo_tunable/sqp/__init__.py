@@ -9,13 +9,13 @@ from pyomo_tunable.evaluation.start import starting_point
 from pyomo_tunable.problem import Problem
 from pyomo_tunable.result import Result, Status, Stop
 from pyomo_tunable.settings import Settings
-from pyomo_tunable.sqp.curvature import require_dense_size
+from pyomo_tunable.sqp.accuracy.models import Models
+from pyomo_tunable.sqp.accuracy.outer import OuterIteration
 from pyomo_tunable.sqp.exact import exact_sqp
 from pyomo_tunable.sqp.iterate import Stepper
-from pyomo_tunable.sqp.models import Models
 from pyomo_tunable.sqp.optimality import row_bounds
-from pyomo_tunable.sqp.outer import Outer
 from pyomo_tunable.sqp.progress import Observer, Progress
+from pyomo_tunable.sqp.step.curvature import require_dense_size
 from pyomo_tunable.sqp.tunable import tunable_sqp
 
 
@@ -34,7 +34,7 @@ def solve(problem: Problem, settings: Settings, observer: Observer | None = None
                 raise Stop(Status.INFEASIBLE, "A lower bound exceeds its upper bound.")
             start = starting_point(problem, boxes)
             if tunable:
-                tunable_sqp(Outer(Models(problem, boxes), stepper, progress), start)
+                tunable_sqp(OuterIteration(Models(problem, boxes), stepper, progress), start)
             else:
                 exact_sqp(Model(problem, boxes), start, stepper, progress)
         except Stop as stop:

@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from pyomo_tunable.arrays import Array, largest
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.problem import Problem
 from pyomo_tunable.settings import Settings
-from pyomo_tunable.sqp.curvature import Curvature
-from pyomo_tunable.sqp.kkt import Projector
-from pyomo_tunable.sqp.line_search import LineSearch, Move
-from pyomo_tunable.sqp.merit import Merit
-from pyomo_tunable.sqp.optimality import is_feasible, kkt_residual, largest, violation
-from pyomo_tunable.sqp.step import Step, elastic_step, sqp_step
-from pyomo_tunable.sqp.subproblem import ActiveSet, Linearization
-from pyomo_tunable.surrogate import Array
+from pyomo_tunable.sqp.optimality import is_feasible, kkt_residual, violation
+from pyomo_tunable.sqp.search.elastic import elastic_step
+from pyomo_tunable.sqp.search.line_search import LineSearch, Move
+from pyomo_tunable.sqp.search.merit import Merit
+from pyomo_tunable.sqp.step.curvature import Curvature
+from pyomo_tunable.sqp.step.direction import Step, sqp_step
+from pyomo_tunable.sqp.step.kkt import Projector
+from pyomo_tunable.sqp.step.subproblem import ActiveSet, Linearization
 
 # Up to this outer iteration, a merit function that has become needlessly steep is scaled anew.
 # From then on it is the paper's: its weights stay, and its penalty only grows.

@@ -6,21 +6,9 @@ multiplier. A multiplier is positive at a lower bound and negative at an upper o
 
 import numpy as np
 
+from pyomo_tunable.arrays import EPSILON, Array, excess, largest
 from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.problem import Problem
-from pyomo_tunable.surrogate import Array
-
-EPSILON = float(np.finfo(float).eps)
-
-
-def largest(numbers: Array) -> float:
-    """The largest magnitude; 0 for no numbers."""
-    return float(np.abs(numbers).max(initial=0.0))
-
-
-def excess(values: Array, lower: Array, upper: Array) -> Array:
-    """How far each value lies outside its interval."""
-    return np.abs(values - np.clip(values, lower, upper))
 
 
 def violations(point: Point) -> Array:

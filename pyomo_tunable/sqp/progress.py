@@ -9,7 +9,7 @@ from pyomo_tunable.evaluation.ledger import Ledger
 from pyomo_tunable.problem import Problem
 from pyomo_tunable.result import Iteration, Result, Status, Stop
 from pyomo_tunable.sqp.iterate import Iterate
-from pyomo_tunable.sqp.merit import Merit
+from pyomo_tunable.sqp.search.merit import Merit
 
 Observer = Callable[[Iteration], Any]
 

@@ -1,21 +1,21 @@
 """The SQP with models of tunable accuracy: Algorithm 4 of Grundvig and Heinkenschloss."""
 
+from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.model import Point
-from pyomo_tunable.sqp.accuracy import SAFETY, center_errors, error_growth, merit_error
-from pyomo_tunable.sqp.confirm import confirm_candidate, confirm_iterate
-from pyomo_tunable.sqp.line_search import LineSearch, Move
-from pyomo_tunable.sqp.outer import Outer
-from pyomo_tunable.sqp.region import Candidate, Region
-from pyomo_tunable.surrogate import Array
+from pyomo_tunable.sqp.accuracy.conditions import SAFETY, center_errors, error_growth, merit_error
+from pyomo_tunable.sqp.accuracy.confirm import confirm_candidate, confirm_iterate
+from pyomo_tunable.sqp.accuracy.outer import OuterIteration
+from pyomo_tunable.sqp.accuracy.region import Candidate, Region
+from pyomo_tunable.sqp.search.line_search import LineSearch, Move
 
 # The next step's reach, relative to a step that was rejected or accepted.
 REJECTED_REACH, ACCEPTED_REACH = 0.4, 3.0
 # A model that promised less than it gave is charged this share of the difference.
-PLEASANT_ERROR = 0.25
+PESSIMISM_CHARGE = 0.25
 
 
-def tunable_sqp(outer: Outer, start: Array) -> None:
+def tunable_sqp(outer: OuterIteration, start: Array) -> None:
     """Iterates on models. Returns at an optimum, and raises ``Stop`` otherwise."""
     outer.start_at(start)
     while True:
@@ -38,20 +38,20 @@ def tunable_sqp(outer: Outer, start: Array) -> None:
         _advance_if_decreased(outer, region, candidate)
 
 
-def _armijo_step(outer: Outer) -> tuple[LineSearch | None, Move | None]:
+def _armijo_step(outer: OuterIteration) -> tuple[LineSearch | None, Move | None]:
     """The SQP step on the model, with its penalty update, and its point of sufficient decrease."""
     iterate = outer.iterate
     if iterate.converged:
         return None, None
     outer.progress.check_limits()
     search = outer.stepper.direction(iterate)
-    if search is None or outer.judge.is_dead_end(iterate, search):
+    if search is None or outer.termination.is_dead_end(iterate, search):
         return search, None
     alpha = min(search.first_alpha, outer.reach / (search.step.length or 1.0))
     return search, search.backtrack(alpha, settled=iterate.settled)
 
 
-def _cauchy_point_or_refine(outer: Outer, region: Region, armijo: Move) -> bool:
+def _cauchy_point_or_refine(outer: OuterIteration, region: Region, armijo: Move) -> bool:
     """Finds the generalised Cauchy point; or refines the model, and returns False."""
     decrease, trial = region.decrease(armijo.point), armijo.point
     outer.accuracy.unit = max(outer.stepper.steepest, decrease) or 1.0
@@ -76,7 +76,7 @@ def _cauchy_point_or_refine(outer: Outer, region: Region, armijo: Move) -> bool:
     return False
 
 
-def _order_next_model(outer: Outer, region: Region, candidate: Candidate) -> None:
+def _order_next_model(outer: OuterIteration, region: Region, candidate: Candidate) -> None:
     """The paper's tau_{k+1}, tightened to what the next step is expected to need."""
     accuracy, decrease = outer.accuracy, region.decrease(candidate.iterate.point)
     spare = decrease - outer.settings.a1 * region.cauchy_decrease - candidate.error
@@ -87,13 +87,13 @@ def _order_next_model(outer: Outer, region: Region, candidate: Candidate) -> Non
     accuracy.request(candidate.iterate, region.merit, error, SAFETY * left * outer.iterate.distance)
 
 
-def _advance_if_decreased(outer: Outer, region: Region, candidate: Candidate) -> None:
+def _advance_if_decreased(outer: OuterIteration, region: Region, candidate: Candidate) -> None:
     """Builds the next model at the candidate, and moves there if it shows the ideal decrease."""
     accuracy, merit, predicted = outer.accuracy, region.merit, candidate.iterate.point
     x = outer.models.true_model.rejoin(region.center.x, predicted.x)
     distance = region.distance(predicted)
     try:
-        found = outer.models.succeed(predicted.model, x, candidate.growth, accuracy.order)
+        found = outer.models.succeed(predicted.model, x, candidate.growth, accuracy.tolerances)
     except EvaluationError as error:
         outer.shorten(distance / 2, error)
         return
@@ -104,7 +104,7 @@ def _advance_if_decreased(outer: Outer, region: Region, candidate: Candidate) ->
     missed = merit(found) - merit(predicted)
     if abs(missed) > 2 * doubt:
         accuracy.calibrate(
-            predicted, merit, candidate.growth, max(missed, -PLEASANT_ERROR * missed)
+            predicted, merit, candidate.growth, max(missed, -PESSIMISM_CHARGE * missed)
         )
     iterate = outer.stepper.assess(found)
     decreased = region.decrease(found) >= outer.settings.a1 * region.cauchy_decrease - doubt
@@ -117,7 +117,7 @@ def _advance_if_decreased(outer: Outer, region: Region, candidate: Candidate) ->
         _reject(outer, region, x, distance)
 
 
-def _reject(outer: Outer, region: Region, x: Array, distance: float) -> None:
+def _reject(outer: OuterIteration, region: Region, x: Array, distance: float) -> None:
     """Stays at the iterate with a shorter reach and, if that was not enough, a better model."""
     outer.shorten(REJECTED_REACH * distance)
     if not outer.models.renew(region.center.model) or outer.setbacks == 2:

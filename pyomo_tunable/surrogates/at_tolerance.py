@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyomo_tunable.arrays import Array
 from pyomo_tunable.evaluation.shapes import as_array, as_bound
-from pyomo_tunable.surrogate import Array, Request
+from pyomo_tunable.surrogate import Request
 
 # A looser run saves little and may be nonsense. Double precision does not give a tighter one.
 LOOSEST, TIGHTEST = 1e-3, 1e-16

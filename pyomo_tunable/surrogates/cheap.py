@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.differences import Differences
 from pyomo_tunable.evaluation.shapes import as_array
-from pyomo_tunable.surrogate import Array, Request
+from pyomo_tunable.surrogate import Request
 
 DIFFERENCE_STEP = 1e-5
 

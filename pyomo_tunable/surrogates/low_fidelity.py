@@ -13,8 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
-from pyomo_tunable.surrogate import Array, Request
+from pyomo_tunable.surrogate import Request
 from pyomo_tunable.surrogates.cheap import CheapSimulator, Tangent
 
 # Within this relative step the Jacobians give the change in value, since a loose integrator's

@@ -6,13 +6,13 @@ from typing import Any, TextIO, cast
 
 import numpy as np
 
+from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.blackbox import BlackBox
 from pyomo_tunable.evaluation.boxes import open_boxes
 from pyomo_tunable.problem import Block, Problem
 from pyomo_tunable.report.text import counted, paragraph, write
 from pyomo_tunable.settings import Settings
-from pyomo_tunable.surrogate import Array
 from pyomo_tunable.verification import derivatives, surrogate
 from pyomo_tunable.verification.findings import CheckReport, Finding, merged
 from pyomo_tunable.verification.site import Site

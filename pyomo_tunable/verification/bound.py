@@ -4,9 +4,9 @@ from contextlib import suppress
 
 import numpy as np
 
+from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.surrogates import CheckedSurrogate
-from pyomo_tunable.surrogate import Array
 from pyomo_tunable.verification.findings import Finding, Status
 from pyomo_tunable.verification.site import Site
 

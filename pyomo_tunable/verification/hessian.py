@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from pyomo_tunable.arrays import Array, dense
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.model import Source
-from pyomo_tunable.evaluation.shapes import dense
 from pyomo_tunable.problem import Block
-from pyomo_tunable.surrogate import Array
 from pyomo_tunable.verification.findings import Finding, Status
 from pyomo_tunable.verification.site import Site
 from pyomo_tunable.verification.taylor import Verdict, taylor_test

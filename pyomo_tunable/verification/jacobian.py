@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.model import Source
 from pyomo_tunable.evaluation.surrogates import CheckedSurrogate
 from pyomo_tunable.problem import Block
-from pyomo_tunable.surrogate import Array
 from pyomo_tunable.verification.findings import Finding
 from pyomo_tunable.verification.site import Site
 from pyomo_tunable.verification.taylor import (

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_tunable.surrogate import Array
+from pyomo_tunable.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from typing import Literal
 
 import numpy as np
 
+from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
-from pyomo_tunable.surrogate import Array
 
 # Shares of the direction, in the order in which they are tried. Two usually settle it.
 STEPS = tuple(10.0**-power for power in (2, 3, 1, 4, 0, 5, 6, 7, 8))

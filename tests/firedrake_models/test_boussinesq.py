@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from firedrake_models.boussinesq import Boussinesq
+from firedrake_models.boussinesq.experiment import METHODS, build_model, make_simulator
 from firedrake_models.boussinesq.mesh import Boundary, step_grid
-from firedrake_models.experiment import METHODS, build_model, make_simulator
 from firedrake_models.full import FullModel
 from pyomo_tunable import check_block
 

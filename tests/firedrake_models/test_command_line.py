@@ -7,7 +7,7 @@ import meshio
 import numpy as np
 import pytest
 
-from firedrake_models.__main__ import main
+from firedrake_models.boussinesq.command import main
 
 COMMAND = [sys.executable, "-m", "firedrake_models"]
 SMALL = ["boussinesq", "--re", "10", "--refinement", "2"]

@@ -1,7 +1,7 @@
 import pytest
 
 from firedrake_models.boussinesq import Boussinesq
-from firedrake_models.experiment import METHODS, build_model, make_simulator
+from firedrake_models.boussinesq.experiment import METHODS, build_model, make_simulator
 from pyomo_tunable import check_block
 
 

@@ -1,0 +1,1 @@
+"""A problem on several meshes, and the transfers between them."""

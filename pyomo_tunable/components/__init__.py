@@ -1,0 +1,1 @@
+"""What users declare: blocks, their short forms, and grey boxes."""

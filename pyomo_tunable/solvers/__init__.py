@@ -1,0 +1,1 @@
+"""The two solvers in both of Pyomo's interfaces, and their comparison."""

@@ -1,0 +1,213 @@
+"""IPOPT on a problem's true functions: the baseline, with the SQP method's counters and limits."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from contextlib import suppress
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from pyomo.common.tee import capture_output
+
+from pyomo_tunable import sqp
+from pyomo_tunable.arrays import Array
+from pyomo_tunable.errors import EvaluationError
+from pyomo_tunable.evaluation.boxes import open_boxes
+from pyomo_tunable.evaluation.model import Model, Point
+from pyomo_tunable.evaluation.start import starting_point
+from pyomo_tunable.problem import Problem
+from pyomo_tunable.result import Result, Status, Stop
+from pyomo_tunable.settings import Settings
+from pyomo_tunable.solvers.ipopt.callbacks import Callbacks, CallbacksWithHessian
+from pyomo_tunable.solvers.options import unknown_option
+from pyomo_tunable.sqp.optimality import is_feasible, kkt_residual, lagrangian_gradient, violation
+from pyomo_tunable.sqp.progress import Observer, Progress
+
+INSTALL_HINT = (
+    "tunable_ipopt needs cyipopt. Install IPOPT's library (on Debian or Ubuntu: apt-get install "
+    "coinor-libipopt-dev pkg-config), then: pip install cyipopt. "
+    "With conda: conda install -c conda-forge cyipopt."
+)
+# IPOPT's default of 6 pairs suits cheap functions. Longer memory saves simulations.
+LBFGS_HISTORY = 50
+# IPOPT tests a scaled residual. Its success stands if the unscaled one is within this many tol.
+SCALING_SLACK = 100
+# IPOPT's return codes.
+SOLVED = (0, 1, 6)
+STATUSES = {
+    2: Status.INFEASIBLE,
+    4: Status.UNBOUNDED,
+    -4: Status.TIME_LIMIT,
+    -5: Status.TIME_LIMIT,
+}
+INVALID_OPTION = -12
+LARGEST_INTEGER = 2**31 - 1
+
+
+@functools.cache
+def cyipopt_module() -> Any:
+    """cyipopt, or ``None`` if it cannot be imported."""
+    try:
+        import cyipopt
+    except ImportError:
+        return None
+    return cyipopt
+
+
+def solve(
+    problem: Problem, settings: Settings, options: Mapping[str, Any], observer: Observer | None
+) -> Result:
+    """Solves ``problem`` without its surrogates. ``options`` are IPOPT's own, in its types."""
+    for block in problem.blocks:
+        if block.value is None:
+            raise ValueError(f"Block '{block.name}' has no value, so only tunable_sqp can use it.")
+    if (problem.lower == problem.upper).all():  # IPOPT needs a variable; this only evaluates
+        return sqp.solve(problem, dataclasses.replace(settings, use_surrogates=False), observer)
+    exact = options.get("hessian_approximation", "exact") == "exact"
+    lacking = [block.name for block in problem.blocks if block.hessian is None]
+    if lacking and exact and "hessian_approximation" in options:
+        raise ValueError(f"hessian_approximation is 'exact', but '{lacking[0]}' has no hessian.")
+    kind = CallbacksWithHessian if exact and not lacking else Callbacks
+    with open_boxes(problem, settings) as (boxes, ledger):
+        no_result = cyipopt_module().CyIpoptEvaluationError
+        callbacks = kind(Model(problem, boxes), Progress(problem, ledger, observer), no_result)
+        ipopt = _configured(callbacks, options)
+        try:
+            result = _run(ipopt, callbacks, starting_point(problem, boxes))
+            if result.status is Status.STALLED and result.history:
+                # IPOPT's scaling dates from the start, and forward differences may be too coarse.
+                if all(scale is None for scale in _scales(problem)):
+                    ipopt.add_option(
+                        "nlp_scaling_method", options.get("nlp_scaling_method", "none")
+                    )
+                for box in boxes:
+                    box.use_central_differences()
+                callbacks.latest = None
+                result = _run(ipopt, callbacks, result.x)
+        except EvaluationError as error:
+            return _result(callbacks, Status.START_FAILED, str(error))
+        except Stop as stop:
+            return _result(callbacks, stop.status, stop.detail)
+        except KeyboardInterrupt:
+            return _result(callbacks, Status.INTERRUPTED)
+        return result
+
+
+def _configured(callbacks: Callbacks, options: Mapping[str, Any]) -> Any:
+    problem, settings = callbacks.model.problem, callbacks.progress.ledger.settings
+    ipopt = cyipopt_module().Problem(
+        n=problem.start.size,
+        m=problem.constraint_lower.size,
+        problem_obj=callbacks,
+        lb=problem.lower,
+        ub=problem.upper,
+        cl=problem.constraint_lower,
+        cu=problem.constraint_upper,
+    )
+    defaults: dict[str, Any] = {
+        "tol": settings.tol,
+        "constr_viol_tol": settings.constr_viol_tol,
+        "max_iter": LARGEST_INTEGER,  # the history counts the iterations, over both runs
+        "bound_relax_factor": 0.0,
+        "print_level": 0,
+        "sb": "yes",
+    }
+    if not isinstance(callbacks, CallbacksWithHessian):
+        defaults["hessian_approximation"] = "limited-memory"
+        defaults["limited_memory_max_history"] = LBFGS_HISTORY
+    scales = _scales(problem)
+    if any(scale is not None for scale in scales):
+        defaults["nlp_scaling_method"] = "user-scaling"
+        ipopt.set_problem_scaling(
+            problem.objective_scale or 1.0,
+            *(None if scale is None else np.nan_to_num(scale, nan=1.0) for scale in scales[1:]),
+        )
+    for name, setting in {**defaults, **options}.items():
+        ipopt.add_option(name, setting)
+    if not callbacks.progress.ledger.is_root:
+        ipopt.add_option("print_level", 0)
+    return ipopt
+
+
+def _scales(problem: Problem) -> tuple[Any, Any, Any]:
+    return problem.objective_scale, problem.variable_scale, problem.constraint_scale
+
+
+def typed_option(name: str, given: Any) -> Any:
+    """An option's value in the type that IPOPT wants, which it tells only by refusing others."""
+    ipopt = cyipopt_module().Problem(1, 0, SimpleNamespace(objective=sum, gradient=np.ones_like))
+    readings: list[Any] = [("yes" if given else "no") if isinstance(given, bool) else str(given)]
+    with suppress(TypeError, ValueError, OverflowError):
+        number = float(given)
+        readings += [number, int(number)] if number == int(number) else [number]
+    with capture_output(capture_fd=True):
+        for reading in readings:
+            with suppress(TypeError, OverflowError):
+                ipopt.add_option(name, reading)
+                return reading
+    raise unknown_option(name, f"IPOPT refuses the option '{name}' with the value {given!r}.")
+
+
+def _run(ipopt: Any, callbacks: Callbacks, start: Array) -> Result:
+    """One run of IPOPT, judged by the SQP method's measures."""
+    settings = callbacks.progress.ledger.settings
+    callbacks.progress.ledger.check_time()
+    x, answer = ipopt.solve(start)
+    if callbacks.pending is not None:
+        raise callbacks.pending
+    code, message = answer["status"], f"IPOPT: {answer['status_msg'].decode().strip()}"
+    if code == INVALID_OPTION:
+        raise ValueError(f"{message} Pass print_level=5 to see which.")
+    if not callbacks.progress.history:
+        status = Status.STALLED if callbacks.failure is None else Status.START_FAILED
+        return _result(callbacks, status, callbacks.failure or message)
+    if code not in SOLVED and code not in STATUSES and callbacks.failure is not None:
+        return _result(callbacks, Status.EVALUATION_FAILED, callbacks.failure)
+
+    status = STATUSES.get(code, Status.STALLED)
+    if callbacks.limit is not None:
+        status, message = callbacks.limit, ""
+    try:
+        point = callbacks.iterate = callbacks.point(x)
+        multipliers = -answer["mult_g"]
+        bound_multipliers = _bound_multipliers(point, multipliers, answer)
+    except EvaluationError as error:
+        return _result(callbacks, Status.EVALUATION_FAILED, str(error))
+    residual = kkt_residual(point, multipliers, bound_multipliers)
+    allowed = settings.tol * (SCALING_SLACK if code in SOLVED else 1)
+    if residual <= allowed and is_feasible(point, settings.constr_viol_tol):
+        status, message = Status.OPTIMAL, ""
+    elif code in SOLVED:
+        message += " That holds for IPOPT's scaled problem, but not in the model's units."
+    return dataclasses.replace(
+        _result(callbacks, status, message),
+        multipliers=multipliers,
+        bound_multipliers=bound_multipliers,
+        kkt_residual=residual,
+    )
+
+
+def _bound_multipliers(point: Point, multipliers: Array, answer: Mapping[str, Any]) -> Array:
+    """IPOPT's, and for the fixed variables, which it leaves out, what balances the gradient."""
+    problem = point.model.problem
+    balance = lagrangian_gradient(point, multipliers, np.zeros(point.x.size))
+    fixed = problem.lower == problem.upper
+    return np.where(fixed, balance, answer["mult_x_L"] - answer["mult_x_U"])
+
+
+def _result(callbacks: Callbacks, status: Status, detail: str = "") -> Result:
+    """The last iterate, without multipliers."""
+    point = callbacks.iterate or callbacks.latest
+    unknown = callbacks.progress.result(status, detail)
+    if point is None:
+        return unknown
+    return dataclasses.replace(
+        unknown,
+        x=point.x,
+        outputs=point.outputs,
+        objective=point.objective,
+        constraint_violation=violation(point),
+        kkt_residual=unknown.history[-1].kkt_residual if unknown.history else np.nan,
+        verified=True,
+    )

@@ -1,0 +1,1 @@
+"""The sequence of models: their error conditions, Cauchy points and corrections."""

@@ -1,0 +1,189 @@
+"""The paper's conditions on a model's error, and the tolerances that they ask of the next one."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pyomo_tunable.arrays import Array, largest
+from pyomo_tunable.evaluation.model import Point
+from pyomo_tunable.settings import Settings
+from pyomo_tunable.sqp.accuracy.corrected import Corrected
+from pyomo_tunable.sqp.accuracy.models import Tolerances, surrogates_of
+from pyomo_tunable.sqp.iterate import Iterate
+from pyomo_tunable.sqp.search.merit import Merit
+
+# The range within which an error bound's unknown constant is estimated.
+SMALLEST_CONSTANT, LARGEST_CONSTANT = 1e-12, 1e12
+# A tolerance is this share of what is needed, and a refinement tightens it by at least as much.
+SAFETY = 0.1
+LARGEST_OVERRUN = 1e4
+
+
+def per_output(point: Point, read: Callable[[Corrected], Array]) -> Array:
+    """One number for each output of the model; 0 for those of true functions."""
+    numbers = np.zeros(point.outputs.size)
+    for source, rows in surrogates_of(point.model):
+        numbers[rows] = read(source)
+    return numbers
+
+
+def center_errors(point: Point) -> Array:
+    """The outputs' error bounds where the model was built."""
+    return per_output(point, lambda source: source.center_error)
+
+
+def error_growth(point: Point) -> Array:
+    """What the outputs' error bounds have gained between there and ``point``."""
+    return per_output(point, lambda source: source.error_growth(point.x[source.box.block.inputs]))
+
+
+def constraint_errors(point: Point, errors: Array) -> Array:
+    """What errors in the outputs can do to each constraint's violation."""
+    problem, values = point.model.problem, point.constraints
+    slack = np.minimum(values - problem.constraint_lower, problem.constraint_upper - values)
+    carried = abs(point.derivatives.constraints_by_output) @ errors
+    return np.maximum(carried - np.maximum(slack, 0.0), 0.0)
+
+
+def merit_error(point: Point, merit: Merit, errors: Array) -> float:
+    """The paper's e_k(x; rho): errors in the outputs, carried into the merit function."""
+    if not np.isfinite(errors).all():
+        return np.inf
+    objective = np.abs(point.derivatives.objective_by_output) @ errors
+    return float(objective + merit.prices @ constraint_errors(point, errors))
+
+
+def gradient_weights(iterate: Iterate, merit: Merit, margin: float) -> Array:
+    """How much an error in each output's gradient adds to the Lagrangian's."""
+    derivatives = iterate.point.derivatives
+    multipliers = np.maximum(np.abs(iterate.multipliers), margin * merit.weights)
+    return np.abs(derivatives.objective_by_output) + multipliers @ abs(
+        derivatives.constraints_by_output
+    )
+
+
+class Accuracy:
+    """Weighs errors against progress.
+
+    The paper raises an error to the power omega, so that its unknown constant stops mattering in
+    the limit. Here the error is first made a pure number, by ``unit``. The constant of its growth
+    with distance is also estimated, from how far each model missed the next.
+    """
+
+    def __init__(self, settings: Settings, outputs: int) -> None:
+        self.settings = settings
+        self.constant = 1.0
+        self.unit = 1.0
+        self.forcing = settings.forcing
+        self._loosest = np.full(outputs, settings.initial_tolerance)
+        self._overrun = np.ones(outputs)
+        self.tolerances = Tolerances(self._loosest, self._loosest)
+
+    def powered(self, error: float) -> float:
+        """e ** omega, in the objective's units."""
+        return self.unit * (error / self.unit) ** self.settings.omega
+
+    def unpowered(self, bound: float) -> float:
+        """The inverse of ``powered``."""
+        return self.unit * (max(bound, 0.0) / self.unit) ** (1 / self.settings.omega)
+
+    def error(self, point: Point, merit: Merit, growth: Array) -> float:
+        """The estimate of e_k(x; rho) ** omega."""
+        errors = center_errors(point)
+        errors = np.where(errors <= self._finest(point), 0.0, errors) + self.constant * growth
+        return self.powered(merit_error(point, merit, errors))
+
+    def bound(self, decrease: float, cauchy_decrease: float) -> float:
+        """The most that ``error`` may be at a point with this decrease in the model's merit.
+
+        At the Cauchy point it is the paper's min{r_k, a2 (1 - a1) decrease}. Lower points get
+        credit for half their further decrease, which the paper's derivation allows.
+        """
+        spare = (1 - self.settings.a1) * cauchy_decrease + (decrease - cauchy_decrease) / 2
+        return min(self.forcing * self.unit, self.settings.a2 * spare)
+
+    def calibrate(self, point: Point, merit: Merit, growth: Array, seen: float) -> None:
+        """Sets the constant so that the error's growth up to ``point`` comes out as ``seen``."""
+        claimed = merit_error(point, merit, growth)
+        if 0 < claimed < np.inf:
+            self.constant = min(
+                max(self.unpowered(seen) / claimed, SMALLEST_CONSTANT), LARGEST_CONSTANT
+            )
+
+    def holds_at_center(self, iterate: Iterate, merit: Merit) -> bool:
+        """The paper's relative conditions on the errors in gradient, Jacobian and constraints."""
+        point, settings = iterate.point, self.settings
+        errors = center_errors(point)
+        gradient_error = self._gradient_error(iterate, merit)
+        if not np.isfinite(errors).all():
+            return False
+        # Against the whole KKT residual, or a feasible iterate would need exact constraints.
+        lag = max(iterate.linear.violation, iterate.relative_residual)
+        allowed = np.maximum(lag * iterate.linear.row_norms, iterate.violation)
+        return bool(
+            gradient_error <= settings.relative_error * max(iterate.distance, settings.tol)
+            and (
+                constraint_errors(point, errors)
+                <= settings.relative_error * np.maximum(allowed, settings.constr_viol_tol)
+            ).all()
+        )
+
+    def is_solved(self, iterate: Iterate, merit: Merit) -> bool:
+        """Whether the model is solved well within the tolerances, or better than it is known."""
+        settings = self.settings
+        return iterate.distance < self._gradient_error(iterate, merit) or (
+            iterate.converged
+            and iterate.residual <= SAFETY * settings.tol
+            and iterate.violation <= SAFETY * settings.constr_viol_tol
+        )
+
+    def _gradient_error(self, iterate: Iterate, merit: Merit) -> float:
+        errors = per_output(iterate.point, lambda source: source.center_jacobian_error)
+        if not np.isfinite(errors).all():
+            return np.inf
+        return float(gradient_weights(iterate, merit, self.settings.penalty_margin) @ errors)
+
+    def suffices_for_answer(self, point: Point) -> bool:
+        """Whether the surrogates that no true function can confirm are within the tolerances."""
+        errors = per_output(point, lambda s: s.center_error * (s.box.block.value is None))
+        objective_error = np.abs(point.derivatives.objective_by_output) @ errors
+        return bool(
+            objective_error <= self.settings.tol * max(1.0, abs(point.objective))
+            and largest(constraint_errors(point, errors)) <= self.settings.constr_viol_tol
+        )
+
+    def request(self, iterate: Iterate, merit: Merit, error: float, distance: float) -> None:
+        """Orders a model with at most ``error`` in its merit, for a KKT residual ``distance``."""
+        point, settings, count = iterate.point, self.settings, self._loosest.size
+        finest = self._finest(point)
+        weights = gradient_weights(iterate, merit, settings.penalty_margin)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            tolerance = error / (count * merit.sensitivities(point))
+            jacobian_tolerance = (
+                settings.relative_error * max(distance, settings.tol) / (count * weights)
+            )
+        self.tolerances = Tolerances(
+            np.fmin(np.fmax(tolerance, finest) / self._overrun, self._loosest),
+            np.fmin(jacobian_tolerance / self._overrun, self._loosest),
+            point.output_weights(1.0, iterate.multipliers),
+        )
+
+    def _finest(self, point: Point) -> Array:
+        """The errors in the outputs that can no longer affect the tolerances."""
+        derivatives, settings = point.derivatives, self.settings
+        partials = abs(derivatives.constraints_by_output).sum(axis=0)
+        partials = np.maximum(np.maximum(partials, np.abs(derivatives.objective_by_output)), 1.0)
+        return SAFETY * min(settings.constr_viol_tol, settings.tol) / (partials.size * partials)
+
+    def tighten(self, iterate: Iterate, merit: Merit, decrease: float) -> None:
+        """Orders a refinement: clearly tighter than the last order, and than ``decrease`` needs."""
+        last, errors = self.tolerances, center_errors(iterate.point)
+        # A builder whose bound comes out at a multiple of its tolerance is asked for less.
+        overrun = np.where(np.isfinite(errors), errors / last.tolerance, 1.0)
+        self._overrun = np.clip(overrun, 1.0, LARGEST_OVERRUN)
+        self.request(iterate, merit, SAFETY * self.unpowered(decrease), SAFETY * iterate.distance)
+        self.tolerances = Tolerances(
+            np.minimum(self.tolerances.tolerance, SAFETY * last.tolerance),
+            np.minimum(self.tolerances.jacobian_tolerance, SAFETY * last.jacobian_tolerance),
+            self.tolerances.weights,
+        )

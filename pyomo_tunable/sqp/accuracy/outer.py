@@ -1,0 +1,134 @@
+"""The outer iterate with its model, and the ways to replace either."""
+
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from pyomo_tunable.arrays import Array, largest
+from pyomo_tunable.errors import EvaluationError
+from pyomo_tunable.evaluation.model import Point
+from pyomo_tunable.result import Status, Stop
+from pyomo_tunable.sqp.accuracy.conditions import Accuracy, center_errors, merit_error, per_output
+from pyomo_tunable.sqp.accuracy.models import Models, surrogates_of
+from pyomo_tunable.sqp.iterate import Iterate, Stepper
+from pyomo_tunable.sqp.progress import Progress
+from pyomo_tunable.sqp.termination.verdict import Termination
+
+# Steps from one iterate that may fail or be rejected, and retreats from iterates in all.
+MAX_SETBACKS = 20
+MAX_RETREATS = 10
+EXTRAPOLATION = 3.0
+
+
+class OuterIteration:
+    """The state of the outer iteration.
+
+    ``iterate`` is x_k, assessed on its current model. ``closest`` is the least distance from a
+    solution so far, and ``reach`` the longest step allowed.
+    """
+
+    iterate: Iterate
+
+    def __init__(self, models: Models, stepper: Stepper, progress: Progress) -> None:
+        self.models = models
+        self.stepper = stepper
+        self.progress = progress
+        self.settings = stepper.settings
+        self.accuracy = Accuracy(self.settings, sum(box.shape[0] for box in models.boxes))
+        self.termination = Termination(stepper, progress)
+        self.reach = self.closest = np.inf
+        self.refinements = self.setbacks = self._retreats = 0
+        self.refining_helps = True
+        self._recent_reaches: deque[float] = deque(maxlen=2)
+
+    def start_at(self, x: Array) -> None:
+        """Builds a model at ``x`` and makes that the next iterate."""
+        self.advance(self.stepper.assess(self.models.build(x, self.accuracy.tolerances)))
+
+    def advance(self, iterate: Iterate, **step: Any) -> None:
+        """Makes ``iterate`` the next outer iterate."""
+        merit = self.stepper.merit
+        error = merit_error(iterate.point, merit, center_errors(iterate.point))
+        self.progress.record(iterate, merit, error=error, refinements=self.refinements, **step)
+        self.iterate, self.refinements, self.setbacks = iterate, 0, 0
+        self.closest = min(self.closest, iterate.distance)
+
+    def refine(self, decrease: float, trial: Array) -> None:
+        """Builds a tighter model at the iterate, having found the last one wanting at ``trial``."""
+        point = self.iterate.point
+        if self.refinements >= self.settings.max_refinements:
+            worst, _ = max(surrogates_of(point.model), key=lambda s: largest(s[0].center_error))
+            detail = f"The error bound of block '{worst.box.block.name}' stayed too large."
+            raise Stop(Status.REFINEMENT_LIMIT, detail)
+        self.refinements += 1
+        self.accuracy.tighten(self.iterate, self.stepper.merit, decrease)
+        try:
+            point = self.models.build(point.x, self.accuracy.tolerances, self.refinements, trial)
+        except EvaluationError:
+            return  # the model stays, and the next refinement tries again
+        merit = self.stepper.merit
+        if merit(point) > merit(self.iterate.point) + merit.round_off(point):
+            # The looser models were too hopeful, and no better one may ever reach their merit.
+            self.termination.forget_progress()
+        self.iterate = self.progress.best = self.stepper.assess(point)
+
+    def refine_at_center(self, decrease: float | None = None, trial: Array | None = None) -> None:
+        """Lowers the error at the iterate; by the true functions if the builder cannot."""
+
+        def errors() -> Array:
+            point = self.iterate.point
+            return per_output(point, lambda s: s.center_error + s.center_jacobian_error)
+
+        before, iterate = errors(), self.iterate
+        if decrease is None:
+            lag = max(iterate.relative_residual**2, iterate.linear.violation)
+            decrease = lag * self.stepper.steepest
+        self.refine(decrease, iterate.point.x if trial is None else trial)
+        if (errors() < 0.9 * before).any():
+            return
+        if self.models.can_anchor(self.iterate.point):
+            self.anchor(for_good=True)
+        elif not np.isfinite(errors()).all() and len(self.progress.history) > 1:
+            self.retreat(EvaluationError("The surrogate's error bound is infinite at the iterate."))
+
+    def anchor(self, for_good: bool = False) -> None:
+        """Corrects the model to agree with the true functions at the iterate."""
+        try:
+            point = self.models.anchor(self.iterate.point, for_good)
+        except EvaluationError as error:
+            self.retreat(error)
+        else:
+            self.iterate = self.progress.best = self.stepper.assess(point)
+
+    def shorten(self, reach: float, failure: EvaluationError | None = None) -> None:
+        """Limits the next step after one that failed or was rejected."""
+        self.reach = reach
+        self.setbacks += 1
+        if self.setbacks > MAX_SETBACKS:
+            if failure is None:
+                raise Stop(Status.STALLED)
+            raise Stop(Status.EVALUATION_FAILED, str(failure)) from failure
+
+    def lengthen(self, reach: float, point: Point) -> None:
+        """Allows the next step at least ``reach``, after one that was accepted.
+
+        Curvature learned from short steps says little about long ones, so it also sets a limit.
+        """
+        self._recent_reaches.append(reach)
+        self.reach = max(self.reach, reach)
+        if any(source.added is not None for source, _ in surrogates_of(point.model)):
+            self.reach = min(self.reach, EXTRAPOLATION * max(self._recent_reaches))
+
+    def retreat(self, failure: EvaluationError) -> None:
+        """Moves back towards the previous iterate from one at which the true functions fail."""
+        history, x = self.progress.history, self.iterate.point.x
+        if len(history) == 1:
+            raise Stop(Status.START_FAILED, str(failure)) from failure
+        while self._retreats < MAX_RETREATS:
+            self._retreats += 1
+            try:
+                return self.start_at(x + 0.8**self._retreats * (history[-2].x - x))
+            except EvaluationError as error:
+                failure = error
+        raise Stop(Status.EVALUATION_FAILED, str(failure)) from failure

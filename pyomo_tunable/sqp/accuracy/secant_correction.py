@@ -1,0 +1,91 @@
+"""Learns the curvature that a block's surrogates get wrong, from how each misses the next."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pyomo_tunable.arrays import Array
+from pyomo_tunable.errors import EvaluationError
+from pyomo_tunable.sqp.accuracy.corrected import AddedCurvature, Corrected, Remainder
+from pyomo_tunable.sqp.step.quasi_newton import QuasiNewton, change_at_end
+
+# The most numbers that a block's Hessians, one for each output, may hold.
+MAX_ENTRIES = 4_000_000
+# An error whose measured order is this close to 2 is quadratic: possibly, and surely.
+POSSIBLY, SURELY = 0.5, 0.1
+# An estimate is used if it would have left no more than this share of the last miss.
+USEFUL, SUPERIOR = 0.9, 0.5
+# Two surrogates share an error if their misses of each other's Jacobian agree to this share.
+SHARED = 0.5
+
+
+class SecantCorrection:
+    """Picks, for each output, whichever of three models predicted the last Jacobian best.
+
+    The surrogate as built is right for an error of third order, as of a Galerkin model. With an
+    error of second order the outer iteration converges only linearly, so a secant estimate of the
+    error's Hessian is added. Where the surrogate's curvature is worse than none, a quasi-Newton
+    estimate replaces it, so that a useless surrogate costs about what having none does.
+    """
+
+    def __init__(self, sizes: Array, outputs: int) -> None:
+        self._affordable = outputs * sizes.size**2 <= MAX_ENTRIES
+        self._units = np.eye(outputs)
+        self._sizes = sizes
+        self._lacking, self._whole = QuasiNewton(sizes), QuasiNewton(sizes)
+        self._estimates: tuple[Array, Array] | None = None
+        self.added: AddedCurvature | None = None
+
+    def learn(self, old: Corrected, claimed: Remainder, new: Corrected) -> None:
+        """Compares the remainder that ``old`` claimed with what ``new`` found at its center."""
+        step = claimed.step
+        change = new.center_jacobian - old.center_jacobian
+        miss = new.center_value - old.center_value - old.center_jacobian @ step - claimed.value
+        jacobian_miss = change - claimed.jacobian
+        if not self._affordable or not step.any():
+            return
+
+        norms = self._norms
+        doubt = 4 * (old.center_jacobian_error + new.center_jacobian_error)
+        clear = np.linalg.norm(jacobian_miss, axis=1) > doubt + 1e-12 * np.abs(change).sum(axis=1)
+        # For an error c * distance**order, this quotient is the order.
+        off_two = np.abs(jacobian_miss @ step / np.where(miss == 0, np.inf, miss) - 2)
+        amended, replaced = clear & (off_two < POSSIBLY), np.zeros(miss.size, dtype=bool)
+        telling = amended
+        if self._estimates is not None:
+            plain = norms(jacobian_miss)
+            left = norms(jacobian_miss - self._estimates[0] @ step)
+            amended = clear & ((left < USEFUL * plain) | (off_two < SURELY))
+            best = np.minimum(plain, left)
+            replaced = clear & (norms(change - self._estimates[1] @ step) < SUPERIOR * best)
+            if not self._whole.spans_inputs:
+                replaced &= plain > SUPERIOR * norms(change)
+        if amended.any():
+            shared = self._shares_miss(new, old, jacobian_miss)
+            amended, telling = amended & shared, telling & shared
+        self._lacking.add(step, jacobian_miss * (telling | amended)[:, None])
+        values = (old.center_value, new.center_value)
+        jacobians = (old.center_jacobian, new.center_jacobian)
+        self._whole.add(step, change_at_end(new.center, step, values, jacobians))
+        lacking, whole = self._estimates = (self._each(self._lacking), self._each(self._whole))
+        hessians = np.where(replaced[:, None, None], whole, lacking * amended[:, None, None])
+        self.added = (
+            AddedCurvature(hessians, 1.0 - replaced) if (amended | replaced).any() else None
+        )
+
+    def _shares_miss(self, new: Corrected, old: Corrected, miss: Array) -> NDArray[np.bool_]:
+        """The outputs for which ``new`` has the error that made ``old`` miss it by ``miss``.
+
+        A builder may have mended that error, and amending its surrogate would then spoil it.
+        """
+        try:
+            claimed = new.remainder(old.center).jacobian
+        except EvaluationError:
+            return np.ones(len(miss), dtype=bool)
+        backwards = old.center_jacobian - new.center_jacobian - claimed
+        return self._norms(backwards + miss) <= SHARED * self._norms(miss)
+
+    def _norms(self, jacobian: Array) -> Array:
+        return np.linalg.norm(jacobian * self._sizes, axis=1)
+
+    def _each(self, learned: QuasiNewton) -> Array:
+        return np.array([learned.matrix(unit, cautious=False) for unit in self._units])

@@ -1,0 +1,1 @@
+"""The step length: the merit function and the line search."""

@@ -1,0 +1,63 @@
+"""The elastic step, for a linearisation that is inconsistent or out of reach."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_tunable.arrays import Array
+from pyomo_tunable.sqp.search.merit import Merit
+from pyomo_tunable.sqp.step import qp
+from pyomo_tunable.sqp.step.convexify import least_shift
+from pyomo_tunable.sqp.step.direction import Step
+from pyomo_tunable.sqp.step.subproblem import Linearization
+
+# An elastic step must gain this share of the feasibility that is within reach.
+STEERING = 0.1
+MAX_PENALTY_RAISES = 3
+# The least curvature of an elastic model, relative to what would stop its step at the radius.
+FLAT_ELASTIC = 0.1
+
+
+def elastic_step(
+    linear: Linearization, hessian: Any, merit: Merit, radius: float
+) -> tuple[Step, Merit] | None:
+    """Minimises the merit function's own model, with the penalty raised until feasibility gains.
+
+    The step must gain a share of what the same model would gain without the objective, as in Byrd,
+    Nocedal and Waltz, "Steering exact penalty methods for nonlinear programming". Returns the step
+    and the merit function that it descends.
+    """
+    size = linear.size
+
+    def solve(hessian: Any, gradient: Array, merit: Merit, at: Linearization) -> Step | None:
+        prices = linear.scale_duals(np.concatenate([np.zeros(size), merit.prices]))[size:]
+        solution = qp.solve_elastic(hessian, gradient, at, prices, radius)
+        return None if solution is None else Step.of(solution, linear)
+
+    def gain(step: Step | None) -> float:
+        return 0.0 if step is None else max(merit.reduction(linear.point, step.direction), 0.0)
+
+    attainable = gain(solve(0 * hessian, np.zeros(size), merit, linear))
+    floor = max(FLAT_ELASTIC * attainable / linear.unit / radius**2, 1e-10)
+    if sparse.issparse(hessian):
+        shift = least_shift(hessian, sparse.csr_array((0, size)), floor / size)
+        convex = hessian + shift * sparse.eye_array(size)
+    else:
+        values, vectors = np.linalg.eigh(hessian)
+        convex = vectors * np.maximum(np.abs(values), floor) @ vectors.T
+    wanted = STEERING * gain(solve(convex, np.zeros(size), merit, linear))
+    for raises in range(MAX_PENALTY_RAISES + 1):
+        merit = dataclasses.replace(merit, penalty=merit.penalty * (10 if raises else 1))
+        step = solve(convex, linear.gradient, merit, linear)
+        descent = 0.0 if step is None else -merit.slope(linear.point, step.direction)
+        if step is not None and min(gain(step), descent / merit.penalty) >= wanted:
+            break
+    if step is None:
+        return None
+
+    def resolve(change: Array) -> Step | None:
+        return solve(convex, linear.gradient, merit, linear.shifted(change))
+
+    return dataclasses.replace(step, attainable=attainable / radius, resolve=resolve), merit

@@ -1,0 +1,137 @@
+"""The step length: backtracking on the merit function."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_tunable.arrays import EPSILON, largest
+from pyomo_tunable.errors import EvaluationError
+from pyomo_tunable.evaluation.model import Point
+from pyomo_tunable.result import Decrease
+from pyomo_tunable.sqp.search.merit import Merit
+from pyomo_tunable.sqp.step.direction import Step
+from pyomo_tunable.sqp.step.subproblem import Linearization
+
+# The paper's beta_1 and beta_2: the range by which a backtrack shortens the step.
+SHORTEST_CUT, LONGEST_CUT = 0.1, 0.5
+# A step this short, relative to the variables' sizes, no longer matters.
+NEGLIGIBLE_STEP = 1e-7
+MAX_TRIALS = 40
+
+
+@dataclass(frozen=True)
+class Move:
+    """An accepted point at the share ``alpha`` of the step.
+
+    ``slope`` is alpha times the merit's derivative. ``overshot`` says that a longer step was tried
+    and gave too little decrease.
+    """
+
+    point: Point
+    alpha: float
+    slope: float
+    overshot: bool
+
+
+class LineSearch:
+    """Searches along one step, from at most the length ``longest``.
+
+    ``failure`` is the message of the last trial point, if that could not be evaluated.
+    """
+
+    def __init__(
+        self, linear: Linearization, step: Step, merit: Merit, armijo: float, longest: float
+    ) -> None:
+        self.linear = linear
+        self.step = step
+        self.merit = merit
+        self.origin = linear.point
+        self.first_alpha = longest / max(step.length, longest)
+        self.level = merit(self.origin)
+        self.round_off = merit.round_off(self.origin)
+        self.failure: str | None = None
+        slope = merit.slope(self.origin, step.direction)
+        if step.length <= NEGLIGIBLE_STEP:
+            self.round_off += 2 * max(slope, 0.0)  # the subproblem's own inaccuracy
+        self._slope = min(slope, 0.0)
+        self._armijo = armijo
+        self._arc = np.zeros(linear.size)
+
+    def backtrack(
+        self,
+        alpha: float,
+        admissible: Callable[[Point], bool] | None = None,
+        settled: bool = False,
+    ) -> Move | None:
+        """The first point from ``alpha`` down with sufficient decrease that is ``admissible``.
+
+        A point whose values or derivatives fail counts as too far. From a ``settled`` point, which
+        already meets the tolerances, the search ends once the gain is seen to be negligible.
+        """
+        overshot = False
+        for _ in range(MAX_TRIALS):
+            if alpha * self.step.length <= 4 * EPSILON:
+                break
+            cut = LONGEST_CUT
+            try:
+                trial = self._evaluate(alpha)
+                reached, self.failure = self.merit(trial), None
+                if not (self._decreases(reached, alpha) or overshot or self._arc.any()):
+                    reached = self._correct(trial, alpha)
+                    if self._decreases(reached, alpha):
+                        trial = self._evaluate(alpha)
+                        reached = self.merit(trial)
+                if not self._decreases(reached, alpha):
+                    # The minimiser of the parabola through what is known.
+                    overshot, gain = True, -alpha * self._slope
+                    cut = gain / (2 * (reached - self.level + gain))
+                    if gain < 1e-2 * self.round_off or (
+                        settled and cut * alpha * self.step.length < NEGLIGIBLE_STEP
+                    ):
+                        break
+                elif admissible is None or admissible(trial):
+                    trial.require_derivatives()
+                    return Move(trial, alpha, alpha * self._slope, overshot)
+            except EvaluationError as error:
+                self.failure = str(error)
+            alpha *= min(max(cut, SHORTEST_CUT), LONGEST_CUT)
+        return None
+
+    def account(self, move: Move) -> Decrease:
+        """The history's record of a move on the true functions, its own Cauchy point."""
+        reached = self.merit(move.point)
+        return Decrease(self.level, reached, reached, reached, move.slope, self.round_off)
+
+    def _decreases(self, merit: float, alpha: float) -> bool:
+        return merit <= self.level + self._armijo * alpha * self._slope + self.round_off
+
+    def _evaluate(self, alpha: float) -> Point:
+        model, x = self.origin.model, self.origin.x
+        step = alpha * self.step.direction + alpha**2 * self._arc
+        target = x + step
+        for bound in (model.problem.lower, model.problem.upper):
+            target = np.where(np.abs(target - bound) <= 4 * EPSILON * np.abs(step), bound, target)
+        return model.at(model.rejoin(x, target))
+
+    def _correct(self, trial: Point, alpha: float) -> float:
+        """Bends the search along the constraints' curvature: the second-order correction.
+
+        Without it, the merit function rejects good steps near a solution (the Maratos effect).
+        Returns the merit to be expected at ``alpha`` on the bent path.
+        """
+        origin, step, reached = self.origin, self.step, self.merit(trial)
+        change = alpha * step.direction
+        linearized = self.level + alpha * self._slope - origin.derivatives.gradient @ change
+        charge = linearized - origin.objective
+        if step.resolve is None or reached - trial.objective <= charge + self.round_off:
+            return reached
+        missed = trial.constraints - origin.constraints - origin.derivatives.jacobian @ change
+        corrected = step.resolve(missed / alpha**2)
+        if corrected is None:
+            return reached
+        arc = corrected.direction - step.direction
+        if not 0 < alpha * largest(arc / self.linear.sizes) <= step.length:
+            return reached
+        self._arc = arc
+        return min(reached, trial.objective - step.duals[origin.x.size :] @ missed + charge)
