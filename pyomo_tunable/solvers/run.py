@@ -41,7 +41,7 @@ def run(model: Any, config: Config, algorithm: Algorithm, name: str) -> Outcome:
     with ExitStack() as stack:
 
         def open_logs() -> list[Log]:
-            streams = [transcript, *config.tee] if ledger.is_root else [transcript]
+            streams: list[Any] = [transcript, *config.tee] if ledger.is_root else [transcript]
             if config.logfile is not None and ledger.is_root:
                 streams.append(stack.enter_context(open(config.logfile, "w", encoding="utf-8")))
             return [stack.enter_context(Log(stream, problem, name)) for stream in streams]
