@@ -25,7 +25,8 @@ class Block:
 
     ``inputs`` are positions in x, and may repeat. A fixed input is an entry of x with equal bounds.
     ``identity`` is text that tells a checkpoint which simulator this is. ``failures`` are the
-    exception types that mean the same as ``EvaluationError``.
+    exception types that mean the same as ``EvaluationError``. ``metric`` holds the diagonal of the
+    inputs' inner product; the inputs with a positive entry are the values of one field.
     """
 
     name: str
@@ -39,6 +40,7 @@ class Block:
     comm: Any = None
     identity: str = ""
     failures: tuple[type[Exception], ...] = ()
+    metric: Array | None = None
 
 
 class Algebra(Protocol):

@@ -48,7 +48,7 @@ sys.exit(not os.path.exists(sysconfig.get_path("include") + "/Python.h"))' 2>/de
     version=$("$python" -c 'import sys; print("%d.%d" % sys.version_info[:2])')
     system_packages "python$version-venv" "python$version-dev"
 fi
-system_packages build-essential pkg-config coinor-libipopt-dev libopenblas-dev libamplsolver-dev
+system_packages build-essential pkg-config coinor-libipopt-dev libopenblas-dev libamplsolver-dev ngspice
 step "$steps" venv "Creating .venv" make_venv
 
 if [ ! -e "$steps/firedrake.done" ]; then

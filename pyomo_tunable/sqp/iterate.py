@@ -17,10 +17,11 @@ from pyomo_tunable.sqp.optimality import is_feasible, kkt_residual, violation
 from pyomo_tunable.sqp.search.elastic import elastic_step
 from pyomo_tunable.sqp.search.line_search import LineSearch, Move
 from pyomo_tunable.sqp.search.merit import Merit
+from pyomo_tunable.sqp.step.active_set import ActiveSet
 from pyomo_tunable.sqp.step.curvature import Curvature
 from pyomo_tunable.sqp.step.direction import Step, sqp_step
 from pyomo_tunable.sqp.step.kkt import Projector
-from pyomo_tunable.sqp.step.subproblem import ActiveSet, Linearization
+from pyomo_tunable.sqp.step.subproblem import Linearization
 
 # Up to this outer iteration, a merit function that has become needlessly steep is scaled anew.
 # From then on it is the paper's: its weights stay, and its penalty only grows.
@@ -109,7 +110,7 @@ class Stepper:
 
     def accept(self, search: LineSearch, move: Move) -> None:
         """Learns curvature and radius from a move."""
-        self._curvature.learn(search.origin, move.point)
+        self._curvature.learn(search.origin, move.point, self._sizes)
         taken = move.alpha * search.step.length
         self._has_overshot |= move.overshot
         radius = max(taken, self._radius / 10) if move.overshot else max(2 * taken, self._radius)
@@ -130,7 +131,7 @@ class Stepper:
         elif self._is_scaled:
             # Near a degenerate point, least squares can return multipliers that mean nothing.
             multipliers = np.clip(multipliers, -10 * self.merit.prices, 10 * self.merit.prices)
-        hessian, exact = self._curvature.hessian(iterate.point, multipliers, as_matrix)
+        hessian, exact = self._curvature.hessian(iterate.point, multipliers, self._sizes, as_matrix)
         return iterate.linear.scale_hessian(hessian), exact
 
     def _search(self, iterate: Iterate, as_matrix: bool) -> LineSearch | None:

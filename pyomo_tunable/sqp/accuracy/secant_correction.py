@@ -31,7 +31,7 @@ class SecantCorrection:
         self._affordable = outputs * sizes.size**2 <= MAX_ENTRIES
         self._units = np.eye(outputs)
         self._sizes = sizes
-        self._lacking, self._whole = QuasiNewton(sizes), QuasiNewton(sizes)
+        self._lacking, self._whole = QuasiNewton(sizes.size), QuasiNewton(sizes.size)
         self._estimates: tuple[Array, Array] | None = None
         self.added: AddedCurvature | None = None
 
@@ -62,10 +62,10 @@ class SecantCorrection:
         if amended.any():
             shared = self._shares_miss(new, old, jacobian_miss)
             amended, telling = amended & shared, telling & shared
-        self._lacking.add(step, jacobian_miss * (telling | amended)[:, None])
+        self._lacking.add(step, jacobian_miss * (telling | amended)[:, None], self._sizes)
         values = (old.center_value, new.center_value)
         jacobians = (old.center_jacobian, new.center_jacobian)
-        self._whole.add(step, change_at_end(new.center, step, values, jacobians))
+        self._whole.add(step, change_at_end(new.center, step, values, jacobians), self._sizes)
         lacking, whole = self._estimates = (self._each(self._lacking), self._each(self._whole))
         hessians = np.where(replaced[:, None, None], whole, lacking * amended[:, None, None])
         self.added = (
@@ -88,4 +88,4 @@ class SecantCorrection:
         return np.linalg.norm(jacobian * self._sizes, axis=1)
 
     def _each(self, learned: QuasiNewton) -> Array:
-        return np.array([learned.matrix(unit, cautious=False) for unit in self._units])
+        return np.array([learned.matrix(unit, self._sizes, cautious=False) for unit in self._units])

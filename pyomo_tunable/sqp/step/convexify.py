@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_tunable.arrays import Array, largest
+from pyomo_tunable.sqp.step.active_set import ActiveSet
 from pyomo_tunable.sqp.step.kkt import Projector, SparseKKT, null_space
-from pyomo_tunable.sqp.step.subproblem import ActiveSet
 
 # Eigenvalues below this share of the largest entry are indistinguishable from zero.
 FLAT = 1e-13

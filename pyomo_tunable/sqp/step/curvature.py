@@ -20,8 +20,7 @@ class Curvature:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        sizes = problem.typical_sizes()
-        self._learned = [QuasiNewton(sizes[block.inputs]) for block in problem.blocks]
+        self._learned = [QuasiNewton(len(block.inputs)) for block in problem.blocks]
         self._only_equalities = all(
             ((lower == upper) | (np.isinf(lower) & np.isinf(upper))).all()
             for lower, upper in (
@@ -30,7 +29,7 @@ class Curvature:
             )
         )
 
-    def learn(self, old: Point, new: Point) -> None:
+    def learn(self, old: Point, new: Point, sizes: Array) -> None:
         """Takes in a step between two points of one model."""
         movable = self._problem.lower < self._problem.upper
         for index, block in enumerate(self._problem.blocks):
@@ -39,7 +38,7 @@ class Curvature:
             values = (old.outputs[rows], new.outputs[rows])
             jacobians = (old.derivatives.blocks[index], new.derivatives.blocks[index])
             change = change_at_end(x, step, values, jacobians)
-            self._learned[index].add(step, change * movable[block.inputs])
+            self._learned[index].add(step, change * movable[block.inputs], sizes[block.inputs])
 
     def forget(self) -> None:
         """Drops what was learned."""
@@ -47,7 +46,7 @@ class Curvature:
             learned.forget()
 
     def hessian(
-        self, point: Point, multipliers: Array, as_matrix: bool = False
+        self, point: Point, multipliers: Array, sizes: Array, as_matrix: bool = False
     ) -> tuple[Any, bool]:
         """The Hessian at ``point``, and whether it is free of quasi-Newton parts."""
         weights, model = point.output_weights(1.0, multipliers), point.model
@@ -69,7 +68,7 @@ class Curvature:
                 hessian = None
             if hessian is None:
                 require_dense_size(block.name, count)
-                hessian, exact = learned.matrix(weights[rows]), False
+                hessian, exact = learned.matrix(weights[rows], sizes[block.inputs]), False
             blocks.append(hessian)
         return point.hessian(1.0, multipliers, blocks), exact
 

@@ -11,9 +11,11 @@ from scipy.sparse.linalg import LinearOperator
 
 from pyomo_tunable.arrays import Array, largest
 from pyomo_tunable.sqp.step import qp
+from pyomo_tunable.sqp.step.active_set import ActiveSet, Solution
 from pyomo_tunable.sqp.step.convexify import convexify_dense, convexify_sparse
-from pyomo_tunable.sqp.step.kkt import solve_direct, solve_projected_cg
-from pyomo_tunable.sqp.step.subproblem import ActiveSet, Linearization, Solution
+from pyomo_tunable.sqp.step.kkt import solve_direct
+from pyomo_tunable.sqp.step.matrix_free import solve_projected_cg
+from pyomo_tunable.sqp.step.subproblem import Linearization
 
 # A sparse step longer than this many radii is computed again with more curvature.
 EXACT_REACH, ESTIMATED_REACH = 1000.0, 10.0

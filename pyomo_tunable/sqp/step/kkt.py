@@ -1,14 +1,13 @@
-"""Linear algebra on an active set: projections, the direct KKT solve and projected CG."""
+"""Linear algebra on an active set: projections and the direct KKT solve."""
 
 from typing import Any
 
 import numpy as np
 import qdldl
 from scipy import linalg, sparse
-from scipy.sparse.linalg import LinearOperator
 
 from pyomo_tunable.arrays import Array, dense, largest
-from pyomo_tunable.sqp.step.subproblem import ActiveSet, Solution
+from pyomo_tunable.sqp.step.active_set import ActiveSet, Solution
 
 # Singular values of the normalised rows below this belong to redundant rows.
 RANK_TOLERANCE = 1e-10
@@ -116,33 +115,3 @@ def solve_direct(hessian: Any, active: ActiveSet) -> Solution | None:
             return None
         step -= basis @ linalg.cho_solve(factors, (gradient + hessian @ step) @ basis)
     return Solution(step, projector.least_squares(gradient + hessian @ step))
-
-
-def solve_projected_cg(hessian: LinearOperator, active: ActiveSet, radius: float) -> Solution:
-    """Minimises over the null space by conjugate gradients, using only Hessian products.
-
-    A direction without positive curvature ends the iteration; if it is the first, it is followed
-    for the length ``radius``.
-    """
-    projector = Projector(active)
-    step = projector.least_norm(active.targets)
-    gradient = active.linear.gradient + (hessian @ step if step.any() else 0.0)
-    residual = projector.project(gradient)
-    direction, square = -residual, float(residual @ residual)
-    enough = max(1e-12 * square, 1e-30)
-    for iteration in range(2 * step.size + 10):
-        if square <= enough:
-            break
-        product = hessian @ direction
-        curvature = direction @ product
-        if curvature <= 1e-14 * (direction @ direction):
-            if iteration == 0:
-                step += radius / largest(direction) * direction
-            break
-        length = square / curvature
-        step += length * direction
-        gradient = gradient + length * product
-        residual = projector.project(projector.project(gradient))
-        square, before = float(residual @ residual), square
-        direction = -residual + square / before * direction
-    return Solution(step, projector.least_squares(gradient))

@@ -8,7 +8,8 @@ import piqp
 from scipy import sparse
 
 from pyomo_tunable.arrays import Array, dense, largest
-from pyomo_tunable.sqp.step.subproblem import Linearization, Solution
+from pyomo_tunable.sqp.step.active_set import Solution
+from pyomo_tunable.sqp.step.subproblem import Linearization
 
 DAQP_EQUALITY = 5
 DAQP_INFINITY = 1e30

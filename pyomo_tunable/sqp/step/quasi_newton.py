@@ -23,33 +23,33 @@ class QuasiNewton:
     learned stays right when the multipliers change. The matrix may be indefinite, as the truth may.
     """
 
-    def __init__(self, sizes: Array) -> None:
-        self._sizes = sizes
-        length = min(SECANTS_PER_INPUT * sizes.size + 2, MAX_SECANTS)
+    def __init__(self, inputs: int) -> None:
+        self._inputs = inputs
+        length = min(SECANTS_PER_INPUT * inputs + 2, MAX_SECANTS)
         self._secants: deque[tuple[Array, Array]] = deque(maxlen=length)
 
-    def add(self, step: Array, change: Array) -> None:
+    def add(self, step: Array, change: Array, sizes: Array) -> None:
         """Takes in a step and the change of the Jacobian along it."""
-        if np.abs(step / self._sizes).max(initial=0) > 1e-12:
-            self._secants.append((step / self._sizes, change * self._sizes))
+        if np.abs(step / sizes).max(initial=0) > 1e-12:
+            self._secants.append((step, change))
 
     @property
     def spans_inputs(self) -> bool:
         """Whether there have been as many steps as there are inputs."""
-        return len(self._secants) >= self._sizes.size
+        return len(self._secants) >= self._inputs
 
     def forget(self) -> None:
         """Drops all secants."""
         self._secants.clear()
 
-    def matrix(self, weights: Array, cautious: bool = True) -> Array:
+    def matrix(self, weights: Array, sizes: Array, cautious: bool = True) -> Array:
         """The weighted sum of the outputs' Hessians.
 
         In directions not yet explored, a ``cautious`` matrix is positive and at least as curved as
         the last step. Any other has the curvature that all recent steps share.
         """
-        size = self._sizes.size
-        pairs = [(step, weights @ change) for step, change in self._secants]
+        size = self._inputs
+        pairs = [(step / sizes, weights @ change * sizes) for step, change in self._secants]
         if not pairs:
             return np.zeros((size, size))
         if cautious:
@@ -65,7 +65,7 @@ class QuasiNewton:
             else:  # Powell's symmetric Broyden update, which has no small denominator
                 cross = np.outer(miss, step / (step @ step))
                 matrix += cross + cross.T
-        return matrix / np.outer(self._sizes, self._sizes)
+        return matrix / np.outer(sizes, sizes)
 
 
 def change_at_end(

@@ -1,7 +1,6 @@
 """The linearised problem at a point, scaled so that its gradient and rows have length about 1."""
 
 import copy
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,14 +10,6 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from pyomo_tunable.arrays import Array, Mask, excess, largest
 from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.sqp.optimality import row_bounds
-
-
-@dataclass(frozen=True)
-class Solution:
-    """A scaled step and the scaled multipliers of all rows."""
-
-    step: Array
-    duals: Array
 
 
 class Linearization:
@@ -94,40 +85,3 @@ class Linearization:
             return hessian * np.outer(movable, movable / self.unit)
         scale = sparse.diags_array(movable)
         return sparse.csc_array(scale @ hessian @ scale / self.unit)
-
-
-class ActiveSet:
-    """The rows held at a bound: the equalities, and the side that each multiplier's sign names."""
-
-    def __init__(self, linear: Linearization, duals: Array) -> None:
-        self.linear = linear
-        self.sides = np.sign(duals)
-        targets = np.where(duals < 0, linear.upper, linear.lower)
-        self.held: Mask = linear.is_equality | ((duals != 0) & np.isfinite(targets))
-        self.targets = np.where(self.held, targets, 0.0)
-        self.free: Mask = ~self.held[: linear.size]
-        self.constraints: Mask = self.held[linear.size :]
-        self.jacobian = linear.jacobian[self.constraints][:, self.free]
-
-    def to_bounds(self, targets: Array) -> tuple[Array, Array]:
-        """The step of the held variables, and what it leaves for the held constraints."""
-        step = targets[: self.linear.size].copy()
-        return step, (targets[self.linear.size :] - self.linear.jacobian @ step)[self.constraints]
-
-    def duals(self, gradient: Array, multipliers: Array) -> Array:
-        """All rows' multipliers, given those of the held constraints."""
-        duals = np.zeros(self.held.size)
-        size = self.linear.size
-        duals[size:][self.constraints] = multipliers
-        duals[:size] = np.where(self.free, 0.0, gradient - duals[size:] @ self.linear.jacobian)
-        return duals
-
-    def with_right_signs(self, duals: Array) -> Array:
-        """``duals`` without the entries that pull away from their bound."""
-        return np.where(self.linear.is_equality | (duals * self.sides > 0), duals, 0.0)
-
-    def confirms(self, solution: Solution) -> bool:
-        """Whether a solution on this set satisfies the other rows and the multipliers' signs."""
-        slack = 1e-10 * largest(solution.step) + 1e-14
-        wrong = solution.duals - self.with_right_signs(solution.duals)
-        return largest(self.linear.excess(solution.step)) <= slack and largest(wrong) <= 1e-10

@@ -12,8 +12,8 @@ from pyomo_tunable.sqp.iterate import Iterate, Stepper
 from pyomo_tunable.sqp.optimality import violations
 from pyomo_tunable.sqp.progress import Progress
 from pyomo_tunable.sqp.search.line_search import NEGLIGIBLE_STEP, LineSearch
+from pyomo_tunable.sqp.step.active_set import ActiveSet
 from pyomo_tunable.sqp.step.convexify import negative_curvature
-from pyomo_tunable.sqp.step.subproblem import ActiveSet
 from pyomo_tunable.sqp.termination.precision import Precision
 
 DIVERGING_VARIABLE = 1e15
