@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-from numpy.typing import NDArray
-
 from pyomo_tunable.arrays import Array
 
 
@@ -19,7 +17,8 @@ class Record:
         x: The block's inputs.
         key: What else identifies the call: a Hessian's weights, a build's count of refinements, a
             call's tolerance.
-        arrays: The result under ``"result"``, or a surrogate's saved state. Numeric or text arrays.
+        arrays: The result under ``"result"``, or a surrogate's saved state. Numeric or text arrays;
+            a Jacobian or Hessian may be sparse.
         failure: The message of a failed evaluation, which has no arrays.
     """
 
@@ -27,5 +26,5 @@ class Record:
     kind: str
     x: Array
     key: Array
-    arrays: dict[str, NDArray[Any]]
+    arrays: dict[str, Any]
     failure: str | None = None

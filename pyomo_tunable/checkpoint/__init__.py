@@ -3,14 +3,11 @@
 import os
 from typing import Self
 
-import numpy as np
-
-from pyomo_tunable.checkpoint.container import Container, Entry
+from pyomo_tunable.checkpoint.container import Container
+from pyomo_tunable.checkpoint.entries import as_entry, as_record
 from pyomo_tunable.checkpoint.fingerprint import describe, difference, edited_blocks
 from pyomo_tunable.problem import Problem
 from pyomo_tunable.record import Record
-
-STORABLE_KINDS = "biufcSU"  # NumPy's codes for numbers and text; anything else would need pickle
 
 
 class Checkpoint:
@@ -32,7 +29,7 @@ class Checkpoint:
         except BaseException:
             self._container.close()
             raise
-        self._records = [_record(entry) for entry in entries]
+        self._records = [as_record(entry) for entry in entries]
         self.warnings = [
             f"Block '{name}': the code or the constants of its value function have changed since "
             f"checkpoint '{os.fspath(path)}' was made. If that changes its results, the stored "
@@ -53,31 +50,4 @@ class Checkpoint:
 
     def append(self, record: Record) -> None:
         """Returns once ``record`` is on disk."""
-        self._container.append(_entry(record))
-
-
-def _entry(record: Record) -> Entry:
-    source = f"Block '{record.block}': save"
-    if not isinstance(record.arrays, dict):
-        raise TypeError(f"{source} returned {record.arrays!r:.60}; a dict of arrays is wanted.")
-    arrays = [record.x, record.key]
-    for name, given in record.arrays.items():
-        arrays.append(np.asarray(given))
-        if not isinstance(name, str) or arrays[-1].dtype.kind not in STORABLE_KINDS:
-            raise TypeError(
-                f"{source} returned {given!r:.60} under {name!r}. "
-                "A checkpoint holds dense arrays of numbers or text, under names that are text."
-            )
-    header = {
-        "block": record.block,
-        "kind": record.kind,
-        "failure": record.failure,
-        "arrays": list(record.arrays),
-    }
-    return Entry(header, arrays)
-
-
-def _record(entry: Entry) -> Record:
-    header, (x, key, *arrays) = entry
-    named = dict(zip(header["arrays"], arrays, strict=True))
-    return Record(header["block"], header["kind"], x, key, named, header["failure"])
+        self._container.append(as_entry(record))

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
 from pyomo.contrib.pynumero.interfaces.external_grey_box import (
     ExternalGreyBoxBlock,
     ExternalGreyBoxBlockData,
@@ -13,11 +14,12 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.initializer import Initializer
 from pyomo.core.base.var import Var, VarData
 
+from pyomo_tunable.arrays import Array
 from pyomo_tunable.components.simulator import Shared, Simulator
 
 FUNCTIONS = ("value", "jacobian", "hessian", "surrogate")
 STRUCTURE = ("inputs", "outputs")
-ARGUMENTS = (*STRUCTURE, *FUNCTIONS, "comm", "identity")
+ARGUMENTS = (*STRUCTURE, *FUNCTIONS, "comm", "identity", "metric")
 
 
 class TunableBlockData(ExternalGreyBoxBlockData):
@@ -43,6 +45,8 @@ class TunableBlockData(ExternalGreyBoxBlockData):
         simulator = Simulator(given, _names(outputs, where), Shared(callbacks))
         if not simulator.inputs:
             raise ValueError(f"{where} needs at least one variable as inputs.")
+        if "metric" in callbacks:
+            simulator.callbacks["metric"] = _metric(callbacks["metric"], simulator.inputs, where)
         self.set_external_model(simulator, inputs=simulator.inputs)
 
 
@@ -62,6 +66,8 @@ class TunableBlock(ExternalGreyBoxBlock):
         surrogate: ``surrogate(request)`` builds a cheap model that is accurate at ``request.x``.
         comm: The mpi4py communicator over which the callbacks are collective.
         identity: Text that tells a checkpoint which simulator this is.
+        metric: Where inputs are the values of a field, the diagonal of its inner product, such as
+            the lumped mass: an entry for each input, and 0 for those outside the field.
         rule: ``rule(block, *index)`` may return further arguments as a dict. If the arguments are
             complete without it, it runs after ``outputs`` exists, and may add to the block.
 
@@ -171,6 +177,21 @@ def _flatten(inputs: Any, where: str) -> Iterator[Var | VarData]:
             f"{type(inputs).__name__}. Use a fixed variable for a parameter, and a variable "
             "with a constraint for an expression."
         )
+
+
+def _metric(given: Any, inputs: list[Any], where: str) -> Array:
+    try:
+        metric = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(f"{where}: metric must be an array, not {given!r:.60}.") from None
+    if metric.shape != (len(inputs),):
+        raise ValueError(
+            f"{where}: metric has shape {metric.shape}; an entry for each of the {len(inputs)} "
+            "inputs is wanted."
+        )
+    if not ((metric >= 0) & np.isfinite(metric)).all():
+        raise ValueError(f"{where}: the entries of metric must be finite, and 0 or more.")
+    return metric
 
 
 def _names(outputs: Any, where: str) -> list[Hashable]:

@@ -1,5 +1,6 @@
 """A user's ``ExternalGreyBoxModel`` as a black box."""
 
+import threading
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,15 @@ from scipy import sparse
 
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.components.simulator import Simulator
-from pyomo_tunable.evaluation.shapes import as_array
+from pyomo_tunable.evaluation.shapes import Layout, as_array
 from pyomo_tunable.problem import Block
 
 
 class GreyBox:
-    """Stacks a grey box's outputs, equality residuals and objective, in this order."""
+    """Stacks a grey box's outputs, equality residuals and objective, in this order.
+
+    A grey box has a state, so threads take turns at it.
+    """
 
     def __init__(self, name: str, model: Any) -> None:
         self.name = name
@@ -26,34 +30,38 @@ class GreyBox:
             "objective": int(model.has_objective()),
         }
         self.parts = {part: size for part, size in sizes.items() if size}
+        inputs = model.n_inputs()
+        self._layouts = {part: Layout.unnamed(size, inputs) for part, size in self.parts.items()}
         self.has_hessian = all(hasattr(model, f"evaluate_hessian_{part}") for part in self.parts)
         self._x: Array | None = None
+        self._turn = threading.Lock()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_turn": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _turn=threading.Lock())
 
     def value(self, x: Array) -> Array:
         """All the model's values."""
-        self._move(x)
-        parts = self.parts.items()
-        return np.concatenate([self._ask(f"evaluate_{part}", (size,)) for part, size in parts])
+        with self._turn:
+            self._move(x)
+            return np.concatenate([self._values(part, size) for part, size in self.parts.items()])
 
-    def jacobian(self, x: Array) -> Array:
+    def jacobian(self, x: Array) -> sparse.csr_array:
         """Their Jacobian."""
-        self._move(x)
-        rows = [
-            self._ask(f"evaluate_jacobian_{part}", (size, x.size))
-            for part, size in self.parts.items()
-            if part != "objective"
-        ]
-        if "objective" in self.parts:
-            gradient = np.ravel(self.model.evaluate_grad_objective())
-            # PyNumero wants zeros for the outputs after the inputs' entries.
-            if gradient.size == x.size + self.outputs:
-                gradient = gradient[: x.size]
-            rows.append(as_array(gradient, (1, x.size), self._source("evaluate_grad_objective")))
-        return np.vstack(rows)
+        with self._turn:
+            self._move(x)
+            rows = [self._rows(part, x.size) for part in self.parts]
+        return sparse.vstack([sparse.csr_array(part) for part in rows], format="csr")
 
     def hessian(self, x: Array, weights: Array) -> sparse.csc_array:
         """The weighted sum of their Hessians, of which the model gives the lower triangles."""
-        self._move(x)
+        with self._turn:
+            self._move(x)
+            return self._hessian(x, weights)
+
+    def _hessian(self, x: Array, weights: Array) -> sparse.csc_array:
         if self.outputs:
             self.model.set_output_constraint_multipliers(weights[: self.outputs])
         if self.residuals:
@@ -76,8 +84,20 @@ class GreyBox:
     def _source(self, method: str) -> str:
         return f"Block '{self.name}': {method}"
 
-    def _ask(self, method: str, shape: tuple[int, ...]) -> Array:
-        return as_array(getattr(self.model, method)(), shape, self._source(method))
+    def _values(self, part: str, size: int) -> Array:
+        method = f"evaluate_{part}"
+        return as_array(getattr(self.model, method)(), (size,), self._source(method))
+
+    def _rows(self, part: str, inputs: int) -> Any:
+        if part != "objective":
+            method = f"evaluate_jacobian_{part}"
+            returned = getattr(self.model, method)()
+            return self._layouts[part].compact_jacobian(returned, self._source(method))
+        gradient = np.ravel(self.model.evaluate_grad_objective())
+        # PyNumero wants zeros for the outputs after the inputs' entries.
+        if gradient.size == inputs + self.outputs:
+            gradient = gradient[:inputs]
+        return as_array(gradient, (1, inputs), self._source("evaluate_grad_objective"))
 
 
 def array_block(data: Any, adapters: dict[int, GreyBox]) -> Block:
@@ -90,7 +110,9 @@ def array_block(data: Any, adapters: dict[int, GreyBox]) -> Block:
         raise ValueError(f"Block '{data.name}' has no external model. Set one, or deactivate it.")
     if isinstance(model, Simulator):
         return model.block(data.name)
-    box = adapters.setdefault(id(model), GreyBox(data.name, model))
+    if id(model) not in adapters:
+        adapters[id(model)] = GreyBox(data.name, model)
+    box = adapters[id(model)]
     names = [*model.output_names(), *model.equality_constraint_names()]
     return Block(
         name=data.name,

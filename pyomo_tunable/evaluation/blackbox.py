@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from concurrent.futures import as_completed
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,8 @@ from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.differences import Differences
 from pyomo_tunable.evaluation.ledger import Ledger
 from pyomo_tunable.evaluation.memory import Memory
-from pyomo_tunable.evaluation.shapes import as_array, as_hessian
+from pyomo_tunable.evaluation.shapes import Layout, as_array
+from pyomo_tunable.evaluation.side_by_side import run_side_by_side
 from pyomo_tunable.problem import Block
 from pyomo_tunable.record import Record
 from pyomo_tunable.result import Status, Stop
@@ -35,7 +35,8 @@ class BlackBox:
         self.differences = differences
         self.ledger = ledger
         self.memory = memory
-        self.shape = (len(block.output_names), len(block.inputs))
+        self.layout = Layout(block.output_names, block.input_names)
+        self.shape = self.layout.shape
         self.has_hessian = block.hessian is not None
         self.noise = np.zeros(self.shape[0])
         self.noise_is_measured = False
@@ -69,14 +70,18 @@ class BlackBox:
         return self._result("value", x)
 
     def jacobian(self, x: Array) -> Array:
-        """The Jacobian at ``x``, the block's own or by differences."""
+        """The dense Jacobian at ``x``, the block's own or by differences."""
+        return dense(self.compact_jacobian(x))
+
+    def compact_jacobian(self, x: Array) -> Any:
+        """The same Jacobian, but sparse if the block returns it so."""
         x = self._inputs(x)
         if self.block.jacobian is not None:
             jacobian = self._result("jacobian", x)
         else:
             jacobian = self.differences.jacobian(self._values, x, self.value(x))
-        slopes = np.abs(jacobian) * np.maximum(self.differences.sizes, np.abs(x))
-        self._variation = np.maximum(self._variation, slopes.max(axis=1, initial=0.0))
+        slopes = abs(jacobian) * np.maximum(self.differences.sizes, np.abs(x))
+        self._variation = np.maximum(self._variation, dense(slopes.max(axis=1)).ravel())
         return jacobian
 
     def hessian(self, x: Array, weights: Array) -> Any:
@@ -89,6 +94,14 @@ class BlackBox:
         """Whether the value or Jacobian at ``x`` is at hand."""
         record = self.memory.known(kind, x, NO_KEY)
         return record is not None and record.failure is None
+
+    def lacks(self, kind: str, x: Array) -> bool:
+        """Whether it takes a call of the block's own callback to get this value or Jacobian."""
+        return (
+            getattr(self.block, kind) is not None
+            and self.memory.known(kind, x, NO_KEY) is None
+            and not self.memory.is_stored(kind, x, NO_KEY)
+        )
 
     def catch_up(self, build: Record) -> None:
         """Takes the stored value and Jacobian that a restored build once asked for.
@@ -167,14 +180,16 @@ class BlackBox:
         if kind == "value" and self.ledger.simulations_left() < 1:
             raise Stop(Status.EVALUATION_LIMIT)
         arguments = (x.copy(), key.copy()) if kind == "hessian" else (x.copy(),)
-        return self._receive(kind, x, key, lambda: getattr(self.block, kind)(*arguments))
+        return self.receive(kind, x, lambda: getattr(self.block, kind)(*arguments), key)
 
-    def _receive(self, kind: str, x: Array, key: Array, produce: Callable[[], Any]) -> Record:
+    def receive(
+        self, kind: str, x: Array, produce: Callable[[], Any], key: Array = NO_KEY
+    ) -> Record:
+        """Checks, counts and stores what ``produce`` returns: the answer of a callback at ``x``."""
+        read = getattr(self.layout, "compact_jacobian" if kind == "jacobian" else kind)
+
         def checked() -> Any:
-            if kind == "hessian":
-                return as_hessian(produce(), x.size, self.source(kind))
-            shape = self.shape[:1] if kind == "value" else self.shape
-            return as_array(produce(), shape, self.source(kind))
+            return read(produce(), self.source(kind))
 
         try:
             result = self.call(kind, "simulation_seconds", checked, shared=False)
@@ -187,9 +202,7 @@ class BlackBox:
             result = self.ledger.from_root(result)
             record = Record(self.block.name, kind, x, key, {"result": result})
         self._keep(record)
-        if self.ledger.settings.checkpoint is not None:
-            arrays = {name: dense(array) for name, array in record.arrays.items()}
-            self.memory.write(dataclasses.replace(record, arrays=arrays))
+        self.memory.write(record)
         return record
 
     def _keep(self, record: Record) -> Record:
@@ -198,41 +211,3 @@ class BlackBox:
         costs.failures += record.failure is not None
         self.memory.keep(record)
         return record
-
-
-def run_side_by_side(calls: Sequence[tuple[BlackBox, Array]], kind: str) -> None:
-    """Has the executor, if there is one, compute these values or Jacobians ahead of their use."""
-    if not calls or (executor := (ledger := calls[0][0].ledger).settings.executor) is None:
-        return
-    missing = [
-        (box, x)
-        for box, x in calls
-        if getattr(box.block, kind) is not None
-        and box.memory.known(kind, x, NO_KEY) is None
-        and not box.memory.is_stored(kind, x, NO_KEY)
-    ]
-    if kind == "value":
-        missing = missing[: int(min(len(missing), ledger.simulations_left()))]
-    if len(missing) < 2:
-        return
-    ledger.check_time()
-    futures = {executor.submit(getattr(box.block, kind), x.copy()): (box, x) for box, x in missing}
-    first_error: BaseException | None = None
-    try:
-        with ledger.timed("simulation_seconds"):
-            for future in as_completed(futures):
-                box, x = futures[future]
-                try:
-                    if not future.cancelled():
-                        box._receive(kind, x, NO_KEY, future.result)
-                    ledger.check_time()
-                except (Exception, Stop) as error:
-                    # Start nothing more, but keep what is already running.
-                    first_error = first_error or error
-                    for waiting in futures:
-                        waiting.cancel()
-    finally:
-        for waiting in futures:
-            waiting.cancel()
-    if first_error is not None:
-        raise first_error

@@ -1,7 +1,8 @@
 """The expensive results known to a solve: its own, and those of its checkpoint."""
 
 import hashlib
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import CheckpointError
 from pyomo_tunable.evaluation.ledger import Ledger
+from pyomo_tunable.evaluation.neighbours import Neighbours
 from pyomo_tunable.record import Record
 from pyomo_tunable.result import Status, Stop
 
@@ -25,8 +27,8 @@ class Journal(Protocol):
         """Returns once ``record`` is on disk."""
 
 
-def _address(x: Array, key: Array) -> bytes:
-    return hashlib.blake2b((np.concatenate([x, key]) + 0.0).tobytes(), digest_size=16).digest()
+def _address(*arrays: Array) -> bytes:
+    return hashlib.blake2b((np.concatenate(arrays) + 0.0).tobytes(), digest_size=16).digest()
 
 
 class Memory:
@@ -38,10 +40,28 @@ class Memory:
         self._known: dict[str, dict[bytes, Record]] = {"value": {}, "jacobian": {}, "hessian": {}}
         self._stored = {(record.kind, _address(record.x, record.key)): record for record in stored}
         self._places = {address: place for place, address in enumerate(self._stored)}
-        self._last_restored: list[Array] = []
         # A block that never got beyond its first point may have been mended, so it is tried again.
         if len({record.x.tobytes() for record in self._stored.values()}) == 1:
             self._stored = {key: r for key, r in self._stored.items() if r.failure is None}
+        self._runs = {
+            address: record
+            for (kind, address), record in self._stored.items()
+            if kind == "value" and record.failure is None
+        }
+        self._listed_runs = list(self._runs.values())
+        self._unused = Counter(_address(record.x) for record in self._stored.values())
+        self._points = list({_address(r.x): r.x for r in self._stored.values()}.items())
+        self._neighbours = (
+            Neighbours(np.array([x for _, x in self._points])) if self._points else None
+        )
+        self._last_restored = b""
+
+    def runs(self) -> Sequence[Record]:
+        """Every successful simulation, once: the checkpoint's, used or not, then this solve's.
+
+        The sequence only grows at its end, and costs nothing to get. Do not change its arrays.
+        """
+        return self._listed_runs
 
     def known(self, kind: str, x: Array, key: Array) -> Record | None:
         """A result that this solve has already seen."""
@@ -60,13 +80,17 @@ class Memory:
 
     def restore(self, kind: str, x: Array, key: Array) -> Record:
         """Takes a result from the checkpoint."""
-        self._last_restored = [x.copy()]
+        self._last_restored = _address(x)
+        self._unused[self._last_restored] -= 1
         return self._stored.pop((kind, _address(x, key)))
 
     def keep(self, record: Record) -> None:
         """Makes a result known to this solve."""
-        known = self._known[record.kind]
-        known[_address(record.x, record.key)] = record
+        known, address = self._known[record.kind], _address(record.x, record.key)
+        if record.kind == "value" and record.failure is None and address not in self._runs:
+            self._runs[address] = record
+            self._listed_runs.append(record)
+        known[address] = record
         if len(known) > KEPT_DERIVATIVES.get(record.kind, np.inf):
             del known[next(iter(known))]
 
@@ -91,9 +115,11 @@ class Memory:
         or with a restored surrogate. This puts it back on the points that it has paid for. One
         step can come here twice, for a test and then for a build, so the last one taken counts too.
         """
-        points = [*self._last_restored, *(record.x for record in self._stored.values())]
-        if not points:
+        if self._neighbours is None:
             return x
-        nearest = min(points, key=lambda y: np.abs(y - x).max())
-        close = np.abs(nearest - x).max() <= REPLAY_SLACK * np.abs(x - origin).max()
-        return nearest if close else x
+        radius = REPLAY_SLACK * self._neighbours.distance(x, origin)
+        for number in self._neighbours.within(x, radius):
+            address, point = self._points[number]
+            if self._unused[address] > 0 or address == self._last_restored:
+                return point
+        return x

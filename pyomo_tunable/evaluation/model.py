@@ -2,16 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator
 
-from pyomo_tunable.arrays import Array
+from pyomo_tunable.arrays import Array, dense
 from pyomo_tunable.errors import EvaluationError
-from pyomo_tunable.evaluation.blackbox import BlackBox, run_side_by_side
+from pyomo_tunable.evaluation.blackbox import BlackBox
+from pyomo_tunable.evaluation.chain_rule import (
+    HessianOperator,
+    chain_matrix,
+    spread,
+    without_long_gradients,
+)
+from pyomo_tunable.evaluation.side_by_side import run_side_by_side
 from pyomo_tunable.problem import Problem
 
 # Up to these sizes, dense matrices are both faster and more robust than sparse ones.
@@ -35,7 +41,8 @@ class Derivatives:
 
     ``gradient`` and ``jacobian`` are total derivatives in x. The two ``by_output`` are partial
     derivatives in y. ``chain`` is dz/dx, and ``blocks`` holds each block's own Jacobian. The
-    matrices are dense for a small problem, and sparse otherwise.
+    matrices are dense for a small problem, and sparse otherwise; but a block's Jacobian is sparse
+    only if it came so, and ``constraints_by_output`` also where it is large.
     """
 
     gradient: Array
@@ -43,7 +50,7 @@ class Derivatives:
     objective_by_output: Array
     constraints_by_output: Any
     chain: Any
-    blocks: list[Array]
+    blocks: list[Any]
 
 
 class Model:
@@ -57,11 +64,8 @@ class Model:
             slice(end - len(block.output_names), end)
             for end, block in zip(ends, problem.blocks, strict=True)
         ]
-        width = problem.start.size + int(ends.max(initial=0))
-        self.is_small = (
-            problem.start.size <= DENSE_VARIABLES
-            and width * max(width, problem.constraint_lower.size) <= DENSE_ENTRIES
-        )
+        size, rows = problem.start.size, problem.constraint_lower.size
+        self.is_small = size <= DENSE_VARIABLES and size * max(size, rows) <= DENSE_ENTRIES
 
     @property
     def boxes(self) -> list[BlackBox]:
@@ -86,11 +90,24 @@ class Model:
             x[inputs] = box.memory.nearest_stored(origin[inputs], x[inputs])
         return np.clip(x, self.problem.lower, self.problem.upper)
 
-    def ask(self, kind: str, x: Array) -> list[Array]:
-        """Every block's ``"value"`` or ``"jacobian"`` at ``x``."""
+    def values(self, x: Array) -> list[Array]:
+        """Every block's outputs at ``x``."""
+        return [source.value(inputs) for source, inputs in self._prepared("value", x)]
+
+    def jacobians(self, x: Array) -> list[Any]:
+        """Every block's Jacobian at ``x``."""
+        return [
+            getattr(source, "jacobian" if self.is_small else "compact_jacobian", source.jacobian)(
+                inputs
+            )
+            for source, inputs in self._prepared("jacobian", x)
+        ]
+
+    def _prepared(self, kind: str, x: Array) -> list[tuple[Source, Array]]:
+        """Each source with its inputs, once the executor has done what it can."""
         run_side_by_side([(box, x[box.block.inputs]) for box in self.boxes], kind)
         pairs = zip(self.sources, self.problem.blocks, strict=True)
-        return [getattr(source, kind)(x[block.inputs]) for source, block in pairs]
+        return [(source, x[block.inputs]) for source, block in pairs]
 
 
 class Point:
@@ -99,17 +116,23 @@ class Point:
     def __init__(self, model: Model, x: Array) -> None:
         self.model = model
         self.x = x
-        self.z = np.concatenate([x, *model.ask("value", x)])
+        self.z = np.concatenate([x, *model.values(x)])
         self.outputs = self.z[x.size :]
         self.objective, self.constraints = model.problem.algebra.values(self.z)
         _require_finite("value", self.objective, self.constraints)
+        self._derivatives: Derivatives | None = None
 
-    @cached_property
+    @property
     def derivatives(self) -> Derivatives:
         """The first derivatives."""
+        if self._derivatives is None:
+            self._derivatives = self._differentiate()
+        return self._derivatives
+
+    def _differentiate(self) -> Derivatives:
         problem, size = self.model.problem, self.x.size
         gradient, jacobian = problem.algebra.derivatives(self.z)
-        blocks = self.model.ask("jacobian", self.x)
+        blocks = self.model.jacobians(self.x)
         # Nothing moves along a fixed variable, so its derivative need not exist.
         fixed = np.append(problem.lower == problem.upper, np.zeros(self.outputs.size, dtype=bool))
         if fixed.any():
@@ -118,9 +141,9 @@ class Point:
             in_fixed = np.repeat(fixed, np.diff(jacobian.indptr))
             jacobian.data[in_fixed & ~np.isfinite(jacobian.data)] = 0.0
         _require_finite("derivative", gradient, jacobian.data)
-        chain: Any = _chain(size, [block.inputs for block in problem.blocks], blocks)
+        chain: Any = chain_matrix(size, [block.inputs for block in problem.blocks], blocks)
         if self.model.is_small:
-            chain, partial = chain.toarray(), jacobian.toarray()
+            chain, partial = chain.toarray(), _dense_if_small(jacobian)
             total = partial @ chain
         else:
             partial, total = jacobian, sparse.csr_array(jacobian) @ chain
@@ -139,10 +162,17 @@ class Point:
             - multipliers @ self.derivatives.constraints_by_output
         )
 
-    def hessian(self, objective_weight: float, multipliers: Array, blocks: Sequence[Any]) -> Any:
+    def hessian(
+        self,
+        objective_weight: float,
+        multipliers: Array,
+        blocks: Sequence[Any],
+        low_rank: bool = False,
+    ) -> Any:
         """The Lagrangian's Hessian, given each block's weighted Hessian (``None`` for zero).
 
-        It is a matrix, or an operator if one of the blocks' is.
+        It is a matrix, or a ``HessianOperator`` if one of the blocks' is an operator. With
+        ``low_rank`` it is also one where a matrix would hold outer products of long gradients.
         """
         problem, chain = self.model.problem, self.derivatives.chain
         algebra = problem.algebra.hessian(self.z, objective_weight, multipliers)
@@ -150,28 +180,25 @@ class Point:
             # As at x**1.5 on its bound: first derivatives still give a step.
             algebra = algebra.copy()
             algebra.data[~np.isfinite(algebra.data)] = 0.0
-        total = chain.T @ ((algebra.toarray() if self.model.is_small else algebra) @ chain)
-        operators = []
+        size, terms, matrices = self.x.size, list[tuple[Any, Any]](), []
+        if low_rank and not self.model.is_small:
+            algebra, terms = without_long_gradients(algebra, chain)
         for block, hessian in zip(problem.blocks, blocks, strict=True):
-            if hessian is None:
-                continue
-            pick = chain[block.inputs]
             if isinstance(hessian, LinearOperator):
-                operators.append(aslinearoperator(pick.T) @ hessian @ aslinearoperator(pick))
-            else:
-                own = hessian if self.model.is_small else sparse.csr_array(hessian)
-                total = total + pick.T @ (own @ pick)
-        return sum(operators, start=aslinearoperator(total)) if operators else total
+                terms.append((chain[block.inputs], hessian))
+            elif hessian is not None:
+                matrices.append((block.inputs, hessian))
+        if self.model.is_small:
+            total = chain.T @ (_dense_if_small(algebra) @ chain)
+            for inputs, hessian in matrices:
+                np.add.at(total, np.ix_(inputs, inputs), dense(hessian))
+        else:
+            total = chain.T @ (algebra @ chain) + spread(size, matrices)
+        return HessianOperator(total, terms) if terms else total
 
 
-def _chain(size: int, inputs: Sequence[Any], jacobians: Sequence[Array]) -> sparse.csr_array:
-    """The identity on top of the blocks' Jacobians, each spread over its inputs' columns."""
-    pairs = list(zip(inputs, jacobians, strict=True))
-    data = np.concatenate([np.ones(size), *(jacobian.ravel() for jacobian in jacobians)])
-    columns = np.concatenate([np.arange(size), *(np.tile(i, len(j)) for i, j in pairs)])
-    lengths = np.concatenate([[0], np.ones(size), *(np.full(len(j), len(i)) for i, j in pairs)])
-    starts = np.cumsum(lengths, dtype=int)
-    return sparse.csr_array((data, columns, starts), shape=(starts.size - 1, size))
+def _dense_if_small(matrix: Any) -> Any:
+    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] <= DENSE_ENTRIES else matrix
 
 
 def _require_finite(what: str, objective: Any, constraints: Array) -> None:

@@ -1,7 +1,6 @@
 """Values and exact sparse derivatives of a model's algebra, by CasADi."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
 
 import casadi
 import numpy as np
@@ -50,6 +49,7 @@ class CasadiAlgebra:
         self._z = z
         self._objective, self._constraints = casadi.vertsplit(rows, [0, 1, rows.numel()])
         self._values = _Compiled([z], rows)
+        self._derived: dict[Callable[[], _Compiled], _Compiled] = {}
 
     def values(self, z: Array) -> tuple[float, Array]:
         """The objective and the constraints."""
@@ -58,17 +58,20 @@ class CasadiAlgebra:
 
     def derivatives(self, z: Array) -> tuple[Array, sparse.csc_array]:
         """The objective's gradient and the constraints' Jacobian."""
-        return self._gradient.entries(z), self._jacobian.matrix(z)
+        return self._once(self._gradient).entries(z), self._once(self._jacobian).matrix(z)
 
     def hessian(self, z: Array, objective_weight: float, multipliers: Array) -> sparse.csc_array:
         """Both triangles of the Hessian of ``objective_weight * f - multipliers @ c``."""
-        return self._hessian.matrix(z, objective_weight, multipliers)
+        return self._once(self._hessian).matrix(z, objective_weight, multipliers)
 
-    @cached_property
+    def _once(self, derive: Callable[[], _Compiled]) -> _Compiled:
+        if derive not in self._derived:
+            self._derived[derive] = derive()
+        return self._derived[derive]
+
     def _gradient(self) -> _Compiled:
         return _Compiled([self._z], casadi.densify(casadi.gradient(self._objective, self._z)))
 
-    @cached_property
     def _jacobian(self) -> _Compiled:
         constraints, z = self._constraints, self._z
         lengths = np.diff(casadi.jacobian_sparsity(constraints, z).T.colind())
@@ -79,7 +82,6 @@ class CasadiAlgebra:
         order = np.argsort(np.concatenate(groups)).tolist()
         return _Compiled([z], stacked.T[:, order].T)
 
-    @cached_property
     def _hessian(self) -> _Compiled:
         weight = casadi.SX.sym("weight")
         multipliers = casadi.SX.sym("multipliers", self._constraints.numel())

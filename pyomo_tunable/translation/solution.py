@@ -1,7 +1,6 @@
 """A result in terms of the model's components, and the way back into the model."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -52,7 +51,7 @@ class Solution(SolutionLoader):
         found.update(self._row_duals(Var))  # the bounds of outputs are rows
         return _selected(found, vars_to_load, lambda variable: 0.0)
 
-    @cached_property
+    @property
     def suffixes(self) -> dict[str, Mapping[Any, float]]:
         """The values for each import suffix, by its name. Empty without multipliers."""
         if not self._has_duals:
@@ -68,8 +67,10 @@ class Solution(SolutionLoader):
         }
 
     def load_import_suffixes(self) -> None:
-        for name, suffix in self._collect_and_clear_import_suffixes().items():
-            suffix.update(self.suffixes.get(name, {}))
+        declared = self._collect_and_clear_import_suffixes()
+        found = self.suffixes if declared else {}
+        for name, suffix in declared.items():
+            suffix.update(found.get(name, {}))
             if name == "dual" and self._has_duals and self._translation.grey_boxes:
                 suffix.update(self._grey_box_duals())
 

@@ -10,6 +10,7 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxB
 from pytest import approx
 
 from pyomo_tunable import EvaluationError, TunableBlock, TunableConstraint, TunableObjective
+from pyomo_tunable.translation.reader import translate
 
 
 def square(x):
@@ -228,3 +229,10 @@ def test_pyomos_cyipopt_solver_backs_off_and_stays_within_bounds(m):
     m.cost = TunableObjective(m.y, value=value, jacobian=lambda x: 2 * x + 1)
     pyo.assert_optimal_termination(pyo.SolverFactory("cyipopt").solve(m))
     assert m.y.value == approx(0, abs=1e-6) and min(points) >= 0 and len(points) > 2
+
+
+def test_a_metric_is_checked_and_reaches_the_problem(disc):
+    assert translate(disc(metric=[0.5, 0])).problem.blocks[0].metric.tolist() == [0.5, 0]
+    for metric in ([1.0], [1, -1], [1, float("nan")], "mass"):
+        with pytest.raises((TypeError, ValueError), match="TunableBlock 'box': .*metric"):
+            disc(metric=metric)

@@ -94,7 +94,7 @@ def test_stacked_derivatives_agree_with_differences(kind):
     moves = 1e-6 * np.eye(x.size)
     slopes = [(block.value(x + move) - block.value(x - move)) / 2e-6 for move in moves]
     curves = [weights @ (block.jacobian(x + d) - block.jacobian(x - d)) / 2e-6 for d in moves]
-    assert block.jacobian(x) == approx(np.transpose(slopes), abs=1e-6)
+    assert block.jacobian(x).toarray() == approx(np.transpose(slopes), abs=1e-6)
     assert block.hessian(x, weights).toarray() == approx(np.array(curves), abs=1e-6)
     assert check_block(m.box, x, tee=False).passed
 

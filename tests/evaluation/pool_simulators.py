@@ -1,6 +1,7 @@
 """Simulators at the top of a module, where a pool's workers can find them."""
 
 import os
+import time
 
 import numpy as np
 
@@ -30,3 +31,15 @@ def failing_near_zero(target, x):
 
 def broken_off_zero(x):
     return {}["mesh"] if x.any() else 0.0
+
+
+def dying_after(folder, x):
+    """Off the start, the first call raises, and the second kills its worker a little later."""
+    if not x.any():
+        return 0.0
+    try:
+        (folder / "raised").touch(exist_ok=False)
+    except FileExistsError:
+        time.sleep(0.3)
+        os._exit(1)
+    raise KeyError("mesh")

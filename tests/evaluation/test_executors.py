@@ -4,13 +4,19 @@ import importlib
 import multiprocessing
 import os
 import threading
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+import time
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from pyomo.contrib.pynumero.interfaces.external_grey_box import (
+    ExternalGreyBoxBlock,
+    ExternalGreyBoxModel,
+)
+from scipy import sparse
 
 from pyomo_tunable import TunableBlock
 
@@ -102,3 +108,85 @@ def test_limits_and_checkpoints_hold_on_a_pool(simulators, pool, tmp_path):
     resumed = solve(model(value), **options)
     assert (resumed.reason, resumed.restored) == ("optimal", 3)
     assert sum(file.stat().st_size for file in notes.iterdir()) == resumed.simulations
+
+
+def test_a_worker_that_dies_after_an_error_ends_the_solve(simulators, tmp_path):
+    m = model(partial(simulators.dying_after, tmp_path), blocks=1)
+    pool = ProcessPoolExecutor(2, multiprocessing.get_context("fork"))
+    with pool, pytest.raises(KeyError, match="mesh"):
+        solve(m, executor=pool)
+
+
+class Stuck(Executor):
+    """Runs the first call, and never looks at the others, as a pool whose workers have died."""
+
+    def __init__(self):
+        self.futures = []
+
+    def submit(self, function, *arguments):
+        self.futures.append(Future())
+        if len(self.futures) == 1:
+            self.futures[0].set_exception(KeyError("mesh"))
+        return self.futures[-1]
+
+
+def test_cancelled_calls_are_not_waited_for(simulators):
+    executor = Stuck()
+    with pytest.raises(KeyError, match="mesh"):
+        solve(model(partial(simulators.bowl, TARGET), blocks=3), executor=executor)
+    assert [future.cancelled() for future in executor.futures] == [False, True, True]
+
+
+def test_a_simulation_on_a_thread_may_solve_a_model(simulators):
+    def value(x):
+        inner = pyo.ConcreteModel()
+        inner.y = pyo.Var(initialize=0)
+        inner.cost = pyo.Objective(expr=(inner.y - 1) ** 2 + simulators.bowl(TARGET, x))
+        return solve(inner).objective
+
+    with ThreadPoolExecutor(2) as threads:
+        m = model(value, partial(simulators.slope, TARGET), blocks=2)
+        assert solve(m, executor=threads).x == pytest.approx(np.minimum(TARGET, 2), abs=1e-5)
+
+
+def test_two_solves_in_threads_differentiate_at_the_same_time(simulators):
+    both = threading.Barrier(2, timeout=30)
+
+    def jacobian(x):
+        both.wait()
+        return simulators.slope(TARGET, x)
+
+    models = [model(partial(simulators.bowl, TARGET), jacobian) for _ in range(2)]
+    with ThreadPoolExecutor(2) as threads:
+        assert [summary.reason for summary in threads.map(solve, models)] == ["optimal"] * 2
+
+
+class SlowSquare(ExternalGreyBoxModel):
+    def input_names(self):
+        return ["x"]
+
+    def output_names(self):
+        return ["y"]
+
+    def set_input_values(self, x):
+        self.x = x[0]
+        time.sleep(0.005)
+
+    def evaluate_outputs(self):
+        return np.array([self.x**2])
+
+    def evaluate_jacobian_outputs(self):
+        return sparse.coo_matrix([[2 * self.x]])
+
+
+@pytest.mark.parametrize("kind", [ThreadPoolExecutor, ProcessPoolExecutor])
+def test_blocks_that_share_a_grey_box_get_their_own_outputs(kind):
+    m, shared = pyo.ConcreteModel(), SlowSquare()
+    m.box = ExternalGreyBoxBlock([4, 9])
+    m.square = pyo.ConstraintList()
+    for square, box in m.box.items():
+        box.set_external_model(shared)
+        box.inputs["x"].value = square
+        m.square.add(box.outputs["y"] == square)
+    with kind(2) as pool:
+        assert solve(m, executor=pool).x == pytest.approx([2, 3])
