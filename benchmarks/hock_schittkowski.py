@@ -11,6 +11,7 @@ import csv
 import json
 import logging
 import warnings
+import zlib
 from collections.abc import Callable
 from functools import lru_cache
 from importlib.resources import files
@@ -39,7 +40,14 @@ SURROGATES = {
     "bound-too-large": (2, 1e3),
     "bound-too-small": (2, 1e-3),
 }
-ROWS = ["ipopt", "slsqp", "tunable_sqp", *SURROGATES]
+# The powers of ten between which the random units lie.
+VARIABLE_UNITS, OBJECTIVE_UNITS, CONSTRAINT_UNITS = (-6, 6), (-4, 6), (0, 4)
+# Without gradients: the violation, and the share of the optimum, that count as having arrived.
+ROUGH_VIOLATION, ROUGH_GAP = 1e-4, 1e-3
+ROWS = ["ipopt", "slsqp", "tunable_sqp", "random-units", "six-digits", "paper", *SURROGATES]
+
+# The answer, the number of evaluations, and the status.
+Run = tuple[np.ndarray, int, str]
 
 
 def problem_names() -> list[str]:
@@ -58,6 +66,7 @@ class Problem:
     """A black box of the objective, the inequalities (<= 0) and the equalities, linear or not."""
 
     def __init__(self, name: str) -> None:
+        self.name = name
         self.source = source = s2mpj_load(name)
         self.lower, self.upper = source.xl, source.xu
         self.start = np.clip(source.x0, source.xl, source.xu)
@@ -86,6 +95,27 @@ class Problem:
             p.jceq(x) if p.m_nonlinear_eq else none,
         )
         return np.vstack([p.grad(x), p.aub, nonlinear[0], p.aeq, nonlinear[1]])
+
+    def printed(self, x: np.ndarray) -> np.ndarray:
+        """The values as a program would print them."""
+        return np.array([float(f"{number:.5e}") for number in self.value(x)])
+
+    def violation(self, value: np.ndarray) -> float:
+        split = 1 + self.inequalities
+        return float(np.hstack([0, value[1:split], np.abs(value[split:])]).max())
+
+    def is_near(self, x: np.ndarray, optimum: float) -> bool:
+        """Whether ``x`` is roughly feasible, and roughly as good as ``optimum``."""
+        value = self.value(x)
+        gap = (value[0] - optimum) / max(1, abs(optimum))
+        return bool(self.violation(value) <= ROUGH_VIOLATION and gap <= ROUGH_GAP)
+
+    def optimum_near(self, x: np.ndarray) -> float:
+        """The local minimum that an independent solver with exact gradients finds from ``x``."""
+        for polished in (solve(self, x)[0] for solve in (solve_with_slsqp, solve_with_ipopt)):
+            if self.is_solved_by(polished):
+                return float(self.value(polished)[0])
+        return np.nan
 
     def is_solved_by(self, x: np.ndarray) -> bool:
         """The KKT conditions, with the multipliers that satisfy them best."""
@@ -139,35 +169,73 @@ def surrogate_builder(
     return local if order else biased
 
 
-def solve_with_pyomo(problem: Problem, row: str) -> tuple[np.ndarray, int, bool]:
+def pyomo_model(
+    problem: Problem, start: np.ndarray, units: Any = 1.0, **callbacks: Any
+) -> pyo.ConcreteModel:
+    """The problem as one block, with each variable multiplied by its entry of ``units``."""
+    start, lower, upper = (units * array for array in (start, problem.lower, problem.upper))
     m = pyo.ConcreteModel()
     m.x = pyo.Var(
-        range(problem.start.size),
-        initialize=lambda m, i: problem.start[i],
-        bounds=lambda m, i: (problem.lower[i], problem.upper[i]),
+        range(start.size), initialize=lambda m, i: start[i], bounds=lambda m, i: (lower[i], upper[i])
     )
     names = [f"y{i}" for i in range(problem.value(problem.start).size)]
-    surrogate = surrogate_builder(problem, *SURROGATES[row]) if row in SURROGATES else None
-    m.box = TunableBlock(
-        inputs=m.x,
-        outputs=names,
-        value=problem.value,
-        jacobian=problem.jacobian,
-        surrogate=surrogate,
-    )
+    m.box = TunableBlock(inputs=m.x, outputs=names, **callbacks)
     m.objective = pyo.Objective(expr=m.box.outputs["y0"])
     m.constraints = pyo.ConstraintList()
     for i, name in enumerate(names[1:]):
         output = m.box.outputs[name]
         m.constraints.add(output <= 0 if i < problem.inequalities else output == 0)
-    solver = pyo.SolverFactory("tunable_ipopt" if row == "ipopt" else "tunable_sqp")
-    found = solver.solve(m, options={"tol": TOLERANCE, "max_evaluations": MAX_EVALUATIONS}).solver
-    # The biased builder runs no simulation through the solver, so each build counts as one.
-    evaluations = found.simulations + (found.surrogate_builds if row == "bias" else 0)
-    return np.array([x.value for x in m.x.values()]), evaluations, found.reason == "optimal"
+    return m
 
 
-def solve_with_slsqp(problem: Problem) -> tuple[np.ndarray, int, bool]:
+def solve_model(m: pyo.ConcreteModel, solver: str = "tunable_sqp", builds_count: bool = False, **options: Any) -> Run:
+    found = pyo.SolverFactory(solver).solve(m, max_evaluations=MAX_EVALUATIONS, **options).solver
+    # A builder that runs no simulation through the solver stands for one with each build.
+    unpaid = found.surrogate_builds if builds_count else 0
+    return np.array([x.value for x in m.x.values()]), found.simulations + unpaid, found.reason
+
+
+def solve_with_ipopt(problem: Problem, start: np.ndarray) -> Run:
+    m = pyomo_model(problem, start, value=problem.value, jacobian=problem.jacobian)
+    return solve_model(m, "tunable_ipopt", tol=TOLERANCE)
+
+
+def solve_in_random_units(problem: Problem) -> Run:
+    rng = np.random.default_rng(zlib.crc32(problem.name.encode()))
+    units = 10 ** rng.uniform(*VARIABLE_UNITS, problem.start.size)
+    factors = 10 ** rng.uniform(*CONSTRAINT_UNITS, problem.value(problem.start).size)
+    factors[0] = 10 ** rng.uniform(*OBJECTIVE_UNITS)
+
+    def original(x: np.ndarray) -> np.ndarray:
+        return np.clip(x / units, problem.lower, problem.upper)
+
+    m = pyomo_model(
+        problem,
+        problem.start,
+        units,
+        value=lambda x: factors * problem.value(original(x)),
+        jacobian=lambda x: factors[:, None] * problem.jacobian(original(x)) / units,
+    )
+    x, evaluations, status = solve_model(m)
+    return original(x), evaluations, status
+
+
+def solve_row(problem: Problem, row: str) -> Run:
+    if row in ("ipopt", "slsqp"):
+        return (solve_with_ipopt if row == "ipopt" else solve_with_slsqp)(problem, problem.start)
+    if row == "random-units":
+        return solve_in_random_units(problem)
+    if row == "six-digits":
+        return solve_model(pyomo_model(problem, problem.start, value=problem.printed))
+    surrogate = surrogate_builder(problem, *SURROGATES[row]) if row in SURROGATES else None
+    m = pyomo_model(
+        problem, problem.start, value=problem.value, jacobian=problem.jacobian, surrogate=surrogate
+    )
+    preset = {"preset": "paper"} if row == "paper" else {}
+    return solve_model(m, builds_count=row == "bias", tol=TOLERANCE, **preset)
+
+
+def solve_with_slsqp(problem: Problem, start: np.ndarray) -> Run:
     points: set[bytes] = set()
 
     def value(x: np.ndarray) -> np.ndarray:
@@ -184,31 +252,36 @@ def solve_with_slsqp(problem: Problem) -> tuple[np.ndarray, int, bool]:
     split = 1 + problem.inequalities
     found = optimize.minimize(
         lambda x: value(x)[0],
-        problem.start,
+        start,
         jac=lambda x: problem.jacobian(x)[0],
         bounds=optimize.Bounds(problem.lower, problem.upper),
         constraints=[constraint("ineq", slice(1, split)), constraint("eq", slice(split, None))],
         method="SLSQP",
         options={"ftol": 1e-11, "maxiter": 300},
     )
-    return found.x, len(points), bool(found.success)
+    return found.x, len(points), "optimal" if found.success else "failed"
 
 
-def measure(row: str, path: Path) -> dict[str, dict[str, Any]]:
+def judged(problem: Problem, row: str) -> dict[str, Any] | None:
+    """One solve with the benchmark's own verdict; ``None`` if the row leaves the problem out."""
+    if row == "paper" and problem.inequalities:
+        return None
+    x, evaluations, status = solve_row(problem, row)
+    rough = row == "six-digits"
+    solved = problem.is_near(x, problem.optimum_near(x)) if rough else problem.is_solved_by(x)
+    return {"evaluations": evaluations, "status": status, "solved": solved}
+
+
+def measure(
+    path: Path, names: list[str], run: Callable[[str], dict[str, Any] | None]
+) -> dict[str, dict[str, Any]]:
+    """``run`` of each name that the file at ``path`` does not hold yet, and what it holds."""
     done = json.loads(path.read_text()) if path.exists() else {}
-    for name in tqdm([name for name in problem_names() if name not in done], row, disable=None):
-        problem = Problem(name)
-        x, evaluations, claimed = (
-            solve_with_slsqp(problem) if row == "slsqp" else solve_with_pyomo(problem, row)
-        )
-        done[name] = {
-            "evaluations": evaluations,
-            "claimed": claimed,
-            "solved": problem.is_solved_by(x),
-        }
+    for name in tqdm([name for name in names if name not in done], path.stem, disable=None):
+        done[name] = run(name)
         path.with_suffix(".part").write_text(json.dumps(done))
         path.with_suffix(".part").replace(path)
-    return done
+    return {name: done[name] for name in names if done[name] is not None}
 
 
 def main() -> None:
@@ -221,24 +294,26 @@ def main() -> None:
     arguments.results.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
-    baseline = measure("ipopt", arguments.results / "ipopt.json")
-    print(
-        "| solver | solved | false claims | evaluations / IPOPT's | not solved |\n"
-        + "|---" * 5
-        + "|"
-    )
+
+    def measured(row: str) -> dict[str, dict[str, Any]]:
+        path = arguments.results / f"{row}.json"
+        return measure(path, problem_names(), lambda name: judged(Problem(name), row))
+
+    baseline = measured("ipopt")
+    print("| row | solved | of those, optimal | false claims | evaluations / IPOPT's ", end="")
+    print("| not solved |\n" + "|---" * 6 + "|")
     for row in arguments.rows:
-        done = measure(row, arguments.results / f"{row}.json")
+        done = measured(row)
         missed = [name for name, run in done.items() if not run["solved"]]
         ratios = [
             run["evaluations"] / baseline[name]["evaluations"]
             for name, run in done.items()
             if run["solved"] and baseline[name]["solved"]
         ]
-        false = sum(done[name]["claimed"] for name in missed)
-        mean = np.exp(np.log(ratios).mean())
+        claims = [run["solved"] for run in done.values() if run["status"] == "optimal"]
         print(
-            f"| {row} | {len(done) - len(missed)} | {false} | {mean:.2f} | {', '.join(missed)} |",
+            f"| {row} | {len(done) - len(missed)} of {len(done)} | {sum(claims)} "
+            f"| {claims.count(False)} | {np.exp(np.log(ratios).mean()):.2f} | {', '.join(missed)} |",
             flush=True,
         )
 
