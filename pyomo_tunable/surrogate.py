@@ -73,3 +73,5 @@ class Request:
     weights: Array | None = None
     # For the package's own surrogates whose calls are expensive: they go through the checkpoint.
     _remember: Callable[[Array, float, Callable[[], dict[str, Any]]], dict[str, Any]] | None = None
+    # For the same: it reads what users' functions return, by the block's names.
+    _layout: Any = None

@@ -111,13 +111,3 @@ def as_array(returned: Any, shape: tuple[int, ...], source: str) -> Array:
         raise _wrong_shape(numbers.shape, shape, source)
     _finite(numbers, source)
     return numbers.reshape(shape)
-
-
-def as_bound(returned: Any, size: int, source: str) -> Array:
-    """An error bound for each of ``size`` outputs without names."""
-    return Layout.unnamed(size, 0).bound(returned, source)
-
-
-def as_hessian(returned: Any, size: int, source: str) -> Any:
-    """The Hessian in ``size`` inputs without names."""
-    return Layout.unnamed(0, size).hessian(returned, source)

@@ -9,7 +9,6 @@ import numpy as np
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.blackbox import BlackBox
-from pyomo_tunable.evaluation.shapes import as_array, as_bound, as_hessian
 from pyomo_tunable.record import Record
 from pyomo_tunable.surrogate import Request
 
@@ -33,11 +32,11 @@ class CheckedSurrogate:
 
     def value(self, x: Array) -> Array:
         """The outputs at ``x``."""
-        return self._ask("value", x, as_array, self.box.shape[:1])
+        return self._ask("value", x, self.box.layout.value)
 
     def jacobian(self, x: Array) -> Array:
         """The Jacobian at ``x``."""
-        return self._ask("jacobian", x, as_array, self.box.shape)
+        return self._ask("jacobian", x, self.box.layout.jacobian)
 
     def hessian(self, x: Array, weights: Array) -> Any:
         """The weighted sum of the outputs' Hessians at ``x``."""
@@ -45,7 +44,7 @@ class CheckedSurrogate:
 
         def checked() -> Any:
             returned = self.built.hessian(x.copy(), weights.copy())
-            return as_hessian(returned, x.size, self.box.source(label))
+            return self.box.layout.hessian(returned, self.box.source(label))
 
         hessian = self.box.call(label, account, checked, shared=False)
         hessian = self.box.guarded_operator(hessian, label, account)
@@ -63,11 +62,11 @@ class CheckedSurrogate:
 
     def _bound(self, method: str, x: Array) -> Array:
         try:
-            return self._ask(method, x, as_bound, self.box.shape[0])
+            return self._ask(method, x, self.box.layout.bound)
         except EvaluationError:
             return np.full(self.box.shape[0], np.inf)
 
-    def _ask(self, method: str, x: Array, check: Callable[..., Array], shape: Any) -> Array:
+    def _ask(self, method: str, x: Array, read: Callable[[Any, str], Array]) -> Array:
         if self._latest.get(method, (None,))[0] != x.tobytes():
             label = f"the surrogate's {method}"
             self.box.ledger.check_time()
@@ -75,7 +74,7 @@ class CheckedSurrogate:
             answer = self.box.call(
                 label,
                 "surrogate_seconds",
-                lambda: check(getattr(self.built, method)(x.copy()), shape, self.box.source(label)),
+                lambda: read(getattr(self.built, method)(x.copy()), self.box.source(label)),
             )
             self._latest[method] = (x.tobytes(), answer)
         return self._latest[method][1].copy()
@@ -105,6 +104,7 @@ def build_surrogate(
         upper=box.differences.upper.copy(),
         weights=None if weights is None else weights.copy(),
         _remember=partial(_remember, box),
+        _layout=box.layout,
     )
     key = np.array([float(refinements)])
     has_state = hasattr(builder, "save") and hasattr(builder, "restore")

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_tunable.arrays import Array
-from pyomo_tunable.evaluation.shapes import as_array, as_bound
+from pyomo_tunable.evaluation.shapes import Layout, as_array
 from pyomo_tunable.surrogate import Request
 
 # A looser run saves little and may be nonsense. Double precision does not give a tighter one.
@@ -67,7 +67,7 @@ class Level:
     ) -> None:
         self.tolerance = tolerance
         self._simulate = simulate
-        self._shape = (request.tolerance.size, request.x.size)
+        self._layout = request._layout or Layout.unnamed(request.tolerance.size, request.x.size)
         self._remember = request._remember or (lambda x, level, run: run())
         self._runs: dict[bytes, Run] = {}
         self._values: dict[bytes, Array] = {}
@@ -103,7 +103,7 @@ class Level:
 
     def _measure_understatement(self, looser: "Level | None", x: Array) -> Array:
         if looser is None:
-            return np.ones(self._shape[0])
+            return np.ones(self._layout.shape[0])
         old, new = looser._runs.get(x.tobytes()), self._run(x)
         if old is None:
             return looser.understatement
@@ -127,7 +127,7 @@ class Level:
             )
         value, jacobian, error = returned
         return {
-            "value": as_array(value, self._shape[:1], f"{source}, as its value,"),
-            "jacobian": as_array(jacobian, self._shape, f"{source}, as its Jacobian,"),
-            "error": as_bound(error, self._shape[0], f"{source}, as its error,"),
+            "value": self._layout.value(value, f"{source}, as its value,"),
+            "jacobian": self._layout.jacobian(jacobian, f"{source}, as its Jacobian,"),
+            "error": self._layout.bound(error, f"{source}, as its error,"),
         }

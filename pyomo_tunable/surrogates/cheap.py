@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.differences import Differences
-from pyomo_tunable.evaluation.shapes import as_array
+from pyomo_tunable.evaluation.shapes import Layout
 from pyomo_tunable.surrogate import Request
 
 DIFFERENCE_STEP = 1e-5
@@ -41,7 +41,7 @@ class CheapSimulator:
         self, value: Callable[[Array], Any], jacobian: Callable[[Array], Any] | None, first: Request
     ) -> None:
         self._value, self._jacobian = value, jacobian
-        self._shape = (first.tolerance.size, first.x.size)
+        self._layout = first._layout or Layout.unnamed(first.tolerance.size, first.x.size)
         free = np.full(first.x.size, np.inf)
         self._lower = -free if first.lower is None else first.lower
         self._upper = free if first.upper is None else first.upper
@@ -53,11 +53,11 @@ class CheapSimulator:
 
     def value(self, x: Array) -> Array:
         """The outputs at ``x``."""
-        return self._ask("value", x, self._value, self._shape[:1])
+        return self._ask("value", x, self._value)
 
     def jacobian(self, x: Array) -> Array:
         """Their Jacobian at ``x``."""
-        return self._ask("jacobian", x, self._jacobian or self._by_differences, self._shape)
+        return self._ask("jacobian", x, self._jacobian or self._by_differences)
 
     def bending(self, tangent: Tangent, length: float) -> Array:
         """How fast each row of the Jacobian changes over a step of this relative length."""
@@ -67,9 +67,9 @@ class CheapSimulator:
         change = self.jacobian(np.clip(x + step, self._lower, self._upper)) - tangent.jacobian
         return np.linalg.norm(change * self.sizes, axis=1) / length
 
-    def _ask(self, kind: str, x: Array, call: Callable[[Array], Any], shape: Any) -> Array:
+    def _ask(self, kind: str, x: Array, call: Callable[[Array], Any]) -> Array:
         if self._latest.get(kind, (None,))[0] != x.tobytes():
-            answer = as_array(call(x.copy()), shape, f"LowFidelity's {kind}")
+            answer = getattr(self._layout, kind)(call(x.copy()), f"LowFidelity's {kind}")
             self._latest[kind] = x.tobytes(), answer
         return self._latest[kind][1]
 

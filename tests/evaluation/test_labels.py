@@ -4,9 +4,10 @@ from collections import namedtuple
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 
-from pyomo_tunable import EvaluationError
+from pyomo_tunable import AtTolerance, EvaluationError, LowFidelity, Surrogate
 from pyomo_tunable.evaluation.shapes import Layout
 
 LAYOUT = Layout(["lift", "drag"], ["wing.x[chord]", "wing.x[span]", "wing.angle"])
@@ -93,4 +94,25 @@ def test_a_model_is_solved_with_labelled_callbacks(disc, solve):
         jacobian=lambda x: pd.DataFrame(disc.jacobian(x), names, ["x[0]", "x[1]"]).iloc[::-1, ::-1],
     )
     solve(m)
+    assert disc.is_solved(m)
+
+
+@pytest.mark.parametrize("kind", ["own", "cheap", "at tolerance"])
+def test_a_surrogate_is_read_by_name(disc, kind):
+    def named(rows):
+        return {"radius": rows[1], "distance": rows[0]}
+
+    def value(x):
+        return named(disc.value(x))
+
+    def jacobian(x):
+        return named(disc.jacobian(x))
+
+    builders = {
+        "own": lambda request: Surrogate(value, jacobian, lambda x: named([0, 0])),
+        "cheap": LowFidelity(value, jacobian),
+        "at tolerance": AtTolerance(lambda x, tol: (value(x), jacobian(x), named([tol, tol]))),
+    }
+    m = disc(surrogate=builders[kind])
+    pyo.assert_optimal_termination(pyo.SolverFactory("tunable_sqp").solve(m))
     assert disc.is_solved(m)
