@@ -6,6 +6,7 @@ The names in ``__all__`` are the public interface. Every module below is private
 
 from pyomo_tunable.components.block import TunableBlock
 from pyomo_tunable.components.check import check_block
+from pyomo_tunable.components.program import ExternalProgram
 from pyomo_tunable.components.short_forms import TunableConstraint, TunableObjective
 from pyomo_tunable.errors import CheckpointError, EvaluationError
 from pyomo_tunable.report import Comparison, History, Summary, plot_convergence
@@ -23,6 +24,7 @@ __all__ = [
     "CheckpointError",
     "Comparison",
     "EvaluationError",
+    "ExternalProgram",
     "History",
     "LowFidelity",
     "Request",
