@@ -1,11 +1,12 @@
 """The file that receives a solve's expensive results, and from which a later solve resumes."""
 
 import os
+from pathlib import Path
 from typing import Self
 
+from pyomo_tunable.checkpoint.catalogue import Catalogue, describe, first_entry, later_entry
 from pyomo_tunable.checkpoint.container import Container
 from pyomo_tunable.checkpoint.entries import as_entry, as_record
-from pyomo_tunable.checkpoint.fingerprint import describe, difference, edited_blocks
 from pyomo_tunable.problem import Problem
 from pyomo_tunable.record import Record
 
@@ -13,29 +14,31 @@ from pyomo_tunable.record import Record
 class Checkpoint:
     """Opens or creates the file and holds it until the exit. Every fault is a CheckpointError.
 
-    The first entry describes the model, and each later one is a ``Record``. ``warnings`` names the
+    An entry either introduces blocks, as the first does, or is a ``Record``. ``warnings`` names the
     blocks whose stored results may come from another version of their simulator.
     """
 
     def __init__(self, path: str | os.PathLike[str], problem: Problem) -> None:
-        model = describe(problem)
-        self._container = Container(path, first=model)
+        model = describe(problem.blocks)
+        self._container = Container(path, first=first_entry(model))
         try:
-            stored_model, *entries = self._container.read()
-            if reason := difference(stored_model, model):
+            catalogue, records = self._read()
+            if reason := catalogue.conflict(model):
                 raise self._container.error(
                     f"belongs to another model: {reason}. Choose another path, or delete the file."
                 )
+            if new := {n: b for n, b in model["blocks"].items() if n not in catalogue.blocks}:
+                self._container.append(later_entry(model | {"blocks": new}))
         except BaseException:
             self._container.close()
             raise
-        self._records = [as_record(entry) for entry in entries]
+        self._records = [record for record in records if record.block in model["blocks"]]
         self.warnings = [
             f"Block '{name}': the code or the constants of its value function have changed since "
             f"checkpoint '{os.fspath(path)}' was made. If that changes its results, the stored "
             "ones are stale and so is this answer: delete the file and solve again."
-            for name in edited_blocks(stored_model, model)
-            if any(record.block == name for record in self._records)
+            for name in dict.fromkeys(record.block for record in self._records)
+            if catalogue.is_edited(name, model)
         ]
 
     def __enter__(self) -> Self:
@@ -45,9 +48,28 @@ class Checkpoint:
         self._container.close()
 
     def records(self) -> list[Record]:
-        """What the file held when it was opened, oldest first."""
+        """What the file held of the problem's blocks when it was opened, oldest first."""
         return self._records
 
     def append(self, record: Record) -> None:
         """Returns once ``record`` is on disk."""
         self._container.append(as_entry(record))
+
+    def _read(self) -> tuple[Catalogue, list[Record]]:
+        catalogue, records = Catalogue(), []
+        for number, entry in enumerate(self._container.read()):
+            try:
+                if number == 0 or entry.header["kind"] == "blocks":
+                    catalogue.add(entry.header)
+                else:
+                    records.append(as_record(entry, catalogue.shape(entry.header["block"])))
+            except (AttributeError, LookupError, TypeError, ValueError) as error:
+                raise self._container.damaged(f"entry {number} is malformed") from error
+        return catalogue, records
+
+
+def require_unused(path: str | os.PathLike[str]) -> None:
+    """Raises ``CheckpointError`` if another run holds the file, or if it is no checkpoint."""
+    file = Path(path).expanduser()
+    if file.is_file() and file.stat().st_size:
+        Container(path, first=first_entry(describe([]))).close()

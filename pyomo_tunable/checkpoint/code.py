@@ -1,6 +1,6 @@
-"""A digest of a callback's Python code and of the numbers that it reads by name.
+"""Digests of a callback's Python code, and of the numbers and arrays that it reads by name.
 
-It sees no file, external program or attribute, and it changes with a harmless edit. So it is
+They see no file, external program or attribute, and change with a harmless edit. So they are
 grounds for a warning, never for refusing a checkpoint.
 """
 
@@ -14,26 +14,47 @@ from contextlib import suppress
 from types import CodeType, FunctionType
 from typing import Any
 
+import numpy as np
+
 # Digests can be compared only within one version of the bytecode.
 INTERPRETER = sys.implementation.cache_tag
 
 
 def code_digest(callback: Any) -> str:
     """Covers ``callback``, the functions that it wraps, and those of its module that it names."""
+    words = []
+    for thing in _reached(_function(callback), set()):
+        if isinstance(thing, float):
+            words.append(f"{thing:.6g}")
+        elif isinstance(thing, int):
+            words.append(hex(thing))
+        elif isinstance(thing, CodeType):
+            words.append(f"{thing.co_code.hex()} {thing.co_names}")
+    return hashlib.sha256("\n".join(words).encode()).hexdigest()
+
+
+def data_digest(callback: Any) -> str:
+    """Covers the arrays that the same functions read, such as a fit's data, to about six digits."""
+    digest = hashlib.sha256()
+    for thing in _reached(_function(callback), set()):
+        if isinstance(thing, np.ndarray) and thing.dtype.kind in "iuf":
+            fractions, exponents = np.frexp(np.asarray(thing, dtype=float))
+            digest.update((fractions.round(6) + 0.0).tobytes() + exponents.tobytes())
+    return digest.hexdigest()
+
+
+def _function(callback: Any) -> Any:
+    if hasattr(callback, "wrapped_callbacks"):
+        return tuple(map(_function, callback.wrapped_callbacks))
     if callable(callback) and not isinstance(callback, functools.partial | FunctionType):
-        callback = getattr(callback, "__func__", type(callback).__call__)
-    return hashlib.sha256("\n".join(_words(callback, set())).encode()).hexdigest()
+        return getattr(callback, "__func__", type(callback).__call__)
+    return callback
 
 
-def _words(thing: Any, seen: set[FunctionType]) -> Iterator[str]:
-    if isinstance(thing, float):
-        yield f"{thing:.6g}"
-    elif isinstance(thing, int):
-        yield hex(thing)
-    elif isinstance(thing, CodeType):
-        yield f"{thing.co_code.hex()} {thing.co_names}"
+def _reached(thing: Any, seen: set[FunctionType]) -> Iterator[Any]:
+    yield thing
     for part in _parts(thing, seen):
-        yield from _words(part, seen)
+        yield from _reached(part, seen)
 
 
 def _parts(thing: Any, seen: set[FunctionType]) -> list[Any]:

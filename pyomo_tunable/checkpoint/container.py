@@ -82,23 +82,29 @@ class Container:
         """An error that names the file."""
         return CheckpointError(f"Checkpoint '{self._name}' {problem}")
 
+    def damaged(self, sign: str) -> CheckpointError:
+        """The error for a file that shows this sign of damage."""
+        return self.error(f"is damaged: {sign}. {REPLACE}")
+
     def read(self) -> list[Entry]:
         """Every entry, oldest first, once the whole file has proved sound."""
         execute = self._database.execute
         with self._faults("read"):
             schema = execute("SELECT sql FROM sqlite_master WHERE sql NOT NULL").fetchall()
             if schema != [(statement,) for statement in SCHEMA]:
-                raise self._damaged("its tables are not those of a checkpoint")
+                raise self.damaged("its tables are not those of a checkpoint")
             if execute("PRAGMA integrity_check(1)").fetchone() != ("ok",):
-                raise self._damaged("it fails SQLite's integrity check")
+                raise self.damaged("it fails SQLite's integrity check")
             rows = execute("SELECT header, checksum FROM entries ORDER BY number").fetchall()
             if not rows or execute("SELECT max(entry) FROM parts").fetchone() != (len(rows) - 1,):
-                raise self._damaged("an entry is missing")
+                raise self.damaged("an entry is missing")
             return [self._entry(number, *row) for number, row in enumerate(rows)]
 
     def append(self, entry: Entry) -> None:
         """Returns once ``entry`` is on disk. A write that fails leaves the file as it was."""
         with self._faults("written"), self._database:
+            if not self._path.exists() or _inode(self._path) != self._inode:
+                raise self.error("was deleted, moved or replaced during the run.")
             self._database.execute("BEGIN")
             self._insert(entry)
 
@@ -122,7 +128,7 @@ class Container:
                 f"{FORMAT_VERSION}. Upgrade pyomo-tunable, or choose another path."
             )
         if version < 1:
-            raise self._damaged("it has no format version")
+            raise self.damaged("it has no format version")
 
     def _lock_or_create(self, first: Entry) -> None:
         execute = self._database.execute
@@ -154,14 +160,14 @@ class Container:
         query = "SELECT data FROM parts WHERE entry = ? AND typeof(data) = 'blob' ORDER BY part"
         data = b"".join(piece for (piece,) in self._database.execute(query, (number,)))
         if not isinstance(header, str) or checksum != _checksum(header, data):
-            raise self._damaged(f"entry {number} does not match its checksum")
+            raise self.damaged(f"entry {number} does not match its checksum")
         buffer, arrays = io.BytesIO(data), []
-        while buffer.tell() < len(data):
-            arrays.append(npy.read_array(buffer, allow_pickle=False))
-        return Entry(json.loads(header), arrays)
-
-    def _damaged(self, sign: str) -> CheckpointError:
-        return self.error(f"is damaged: {sign}. {REPLACE}")
+        try:
+            while buffer.tell() < len(data):
+                arrays.append(npy.read_array(buffer, allow_pickle=False))
+            return Entry(json.loads(header), arrays)
+        except Exception as error:  # NumPy raises many kinds, and MemoryError for an absurd shape
+            raise self.damaged(f"entry {number} cannot be decoded ({error!s:.80})") from error
 
     @contextmanager
     def _faults(self, verb: str) -> Iterator[None]:
@@ -180,7 +186,7 @@ class Container:
                 ) from error
             if verb == "written" or code.startswith(("SQLITE_CANTOPEN", "SQLITE_READONLY")):
                 raise self.error(f"cannot be {verb}: {error}.") from error
-            raise self._damaged(f"{error!s:.80}") from error
+            raise self.damaged(f"{error!s:.80}") from error
 
 
 def _checksum(header: str, data: bytes | memoryview) -> str:

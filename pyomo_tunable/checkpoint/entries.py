@@ -33,13 +33,26 @@ def as_entry(record: Record) -> Entry:
     return Entry(header, arrays)
 
 
-def as_record(entry: Entry) -> Record:
-    """The record that ``entry`` stores."""
+def as_record(entry: Entry, shape: tuple[int, int]) -> Record:
+    """The record that ``entry`` stores for a block with ``shape`` outputs and inputs."""
     header, (x, key, *arrays) = entry
-    kind, named = header["kind"], dict(zip(header["arrays"], arrays, strict=True))
+    kind, failure = header["kind"], header["failure"]
+    named = dict(zip(header["arrays"], arrays, strict=True))
+    if (x.shape, key.ndim, x.dtype.kind, key.dtype.kind) != (shape[1:], 1, "f", "f"):
+        raise ValueError("the inputs and the key are vectors")
+    if not isinstance(kind, str) or not isinstance(failure, str | None):
+        raise TypeError("a kind and a failure are text")
+    results = {"value": shape[:1], "jacobian": shape, "hessian": shape[1:] * 2}
     if kind in SPARSE_KINDS:
-        parts = (named["data"], named["indices"], named["indptr"])
-        matrix = sparse.csr_array(parts, shape=(named["indptr"].size - 1, x.size))
-        matrix.check_format()
-        kind, named = SPARSE_KINDS[kind], {"result": matrix}
-    return Record(header["block"], kind, x, key, named, header["failure"])
+        kind, parts = SPARSE_KINDS[kind], (named["data"], named["indices"], named["indptr"])
+        _require_numbers(parts[0], parts[1].shape)
+        named = {"result": sparse.csr_array(parts, shape=results[kind])}
+        named["result"].check_format()
+    elif kind in results and failure is None:
+        _require_numbers(named["result"], results[kind])
+    return Record(header["block"], kind, x, key, named, failure)
+
+
+def _require_numbers(array: Any, shape: tuple[int, ...]) -> None:
+    if array.shape != shape or array.dtype.kind != "f" or not np.isfinite(array).all():
+        raise ValueError(f"finite numbers of shape {shape} are wanted")

@@ -1,7 +1,8 @@
 """The iteration log, laid out like IPOPT's."""
 
 import logging
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Self, TextIO
 
 import numpy as np
@@ -53,7 +54,7 @@ class Log:
     def finish(self, result: Result) -> None:
         """Writes the final figures, the status with its advice, and where the time went."""
         self.close()
-        self._write(f"\n{Summary.of(result, self._solver_name)}")
+        self._write(f"\n{Summary.of(result, self._solver_name)._text()}")
 
     def close(self) -> None:
         """Ends the progress line. The stream stays open."""
@@ -66,10 +67,21 @@ class Log:
             return
         try:
             write(self._stream, text)
-        except OSError as error:
+        except (OSError, ValueError) as error:
             # A full disk or a closed pipe is no reason to lose the simulations.
             self._stream = None
             logging.getLogger("pyomo_tunable").warning("The log ends here: %s", error)
+
+
+@contextmanager
+def log_file(path: str) -> Iterator[TextIO]:
+    """The file, open for a ``Log``, which flushes each line and has warned of any that was lost."""
+    file = open(path, "w", encoding="utf-8")  # noqa: SIM115
+    try:
+        yield file
+    finally:
+        with suppress(OSError):
+            file.close()
 
 
 def _describe(problem: Problem) -> str:

@@ -9,7 +9,14 @@ from typing import Any, Self
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.report import export
 from pyomo_tunable.report.history import History
-from pyomo_tunable.report.text import duration, html_paragraphs, html_table, paragraph, text_table
+from pyomo_tunable.report.text import (
+    duration,
+    encodable,
+    html_paragraphs,
+    html_table,
+    paragraph,
+    text_table,
+)
 from pyomo_tunable.result import Costs, Result
 
 
@@ -74,6 +81,9 @@ class Summary(Costs):
         return lines + [f"WARNING: {warning}" for warning in self.warnings]
 
     def __repr__(self) -> str:
+        return encodable(self._text())
+
+    def _text(self) -> str:
         verdict = "\n".join(map(paragraph, self._verdict()))
         return "\n\n".join(
             [text_table(self._figures(), {0}), verdict, text_table(self._times(), {0})]
@@ -173,7 +183,7 @@ class Comparison(Mapping[str, Summary]):
 
     def __repr__(self) -> str:
         notes = "\n".join(map(paragraph, self._notes()))
-        return f"{text_table(self._rows(), {0})}\n\n{notes}".rstrip()
+        return encodable(f"{text_table(self._rows(), {0})}\n\n{notes}".rstrip())
 
     def _repr_html_(self) -> str:
         return html_table(self._rows(), {0}) + html_paragraphs(self._notes())

@@ -1,6 +1,7 @@
 """Puts users' names and our numbers into text, HTML and spreadsheets without surprises."""
 
 import html
+import sys
 import textwrap
 from collections.abc import Collection, Sequence
 from typing import Any, TextIO
@@ -47,10 +48,15 @@ def paragraph(text: str, indent: str = "") -> str:
     )
 
 
+def encodable(text: str, stream: TextIO | None = None) -> str:
+    """``text`` with escapes for what ``stream``, by default the console, cannot encode."""
+    encoding = getattr(stream or sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
 def write(stream: TextIO, text: str) -> None:
     """Writes ``text`` as lines of its own, at once, whatever the stream's encoding."""
-    encoding = getattr(stream, "encoding", None) or "utf-8"
-    stream.write(text.encode(encoding, "backslashreplace").decode(encoding) + "\n")
+    stream.write(encodable(text, stream) + "\n")
     stream.flush()
 
 

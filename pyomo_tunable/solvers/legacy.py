@@ -70,7 +70,7 @@ class LegacySolver:
             if report_timing:
                 print(f"{outcome.seconds:10.2f} seconds required for {self.name}")
             if status is not Status.OPTIMAL and outcome.config.load_solutions:
-                message = outcome.result.message
+                message = outcome.message
                 logger.warning("%s ended as '%s'. %s", self.name, outcome.summary.reason, message)
         if outcome.config.load_solutions and len(results.solution):
             StaleFlagManager.mark_all_as_stale()

@@ -9,6 +9,7 @@ from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import Solution, SolutionStatus, SolverResults
 from pyomo.opt.results.container import ScalarData, ignore
 
+from pyomo_tunable.report.text import encodable
 from pyomo_tunable.result import Status
 from pyomo_tunable.solvers.outcome import Outcome
 
@@ -21,6 +22,9 @@ SOLUTION_STATUSES = {
 
 class LegacyResults(SolverResults):
     """Pyomo's results, which a notebook shows as the summary of the solve."""
+
+    def __str__(self) -> str:
+        return encodable(super().__str__())
 
     def _repr_html_(self) -> str:
         return self.solver.summary._repr_html_()
@@ -58,7 +62,7 @@ def legacy_results(outcome: Outcome, suffixes: Collection[str]) -> LegacyResults
     solver.name = outcome.summary.solver
     solver.status = outcome.termination.health
     solver.termination_condition = outcome.termination.legacy
-    solver.termination_message = outcome.result.message
+    solver.termination_message = outcome.message
     solver.time = solver.wallclock_time = outcome.seconds
     for name, figure in outcome.figures().items():
         solver[name] = figure
@@ -79,7 +83,7 @@ def _solution(outcome: Outcome, suffixes: Collection[str], symbols: SymbolMap) -
 
     solution = Solution()
     solution.status = SOLUTION_STATUSES.get(outcome.result.status, SolutionStatus.bestSoFar)
-    solution.message, solution.gap = outcome.result.message, None
+    solution.message, solution.gap = outcome.message, None
     variables, constraints = solution.variable, solution.constraint
     for variable, number in outcome.solution.get_vars().items():
         variables[symbols.getSymbol(variable, label)] = {"Value": number}

@@ -11,6 +11,7 @@ from pyomo.opt import TerminationCondition as Legacy
 
 from pyomo_tunable.errors import CheckpointError
 from pyomo_tunable.report import Summary
+from pyomo_tunable.report.text import printable
 from pyomo_tunable.result import Result, Status
 from pyomo_tunable.solvers.options import Config
 from pyomo_tunable.translation.mapping import Translation
@@ -87,6 +88,11 @@ class Outcome:
         return termination
 
     @property
+    def message(self) -> str:
+        """The status in words, safe to print whatever a simulator's message holds."""
+        return printable(self.result.message)
+
+    @property
     def is_feasible(self) -> bool:
         """Whether there is a point, and it satisfies the constraints."""
         within = self.result.constraint_violation <= self.config.constr_viol_tol
@@ -102,13 +108,13 @@ class Outcome:
         """What the solve must raise, if anything, with ``results`` as an attribute."""
         error: Any = None
         if self.result.status is Status.CHECKPOINT_FAILED:
-            error = CheckpointError(self.result.message)
+            error = CheckpointError(self.message)
         elif (
             self.result.status is not Status.OPTIMAL
             and self.config.raise_exception_on_nonoptimal_result
         ):
             error = NoOptimalSolutionError(
-                f"{self.summary.solver} ended as '{self.summary.reason}'. {self.result.message} "
+                f"{self.summary.solver} ended as '{self.summary.reason}'. {self.message} "
                 "Pass raise_exception_on_nonoptimal_result=False to get the results instead."
             )
         if error is not None:
@@ -118,7 +124,8 @@ class Outcome:
     def figures(self) -> dict[str, Any]:
         """The counts and measures, as plain values by name."""
         figures = {name: getattr(self.summary, name) for name in FIGURES}
-        return figures | {"message": self.summary.message, "warnings": list(self.summary.warnings)}
+        warnings = [printable(warning) for warning in self.summary.warnings]
+        return figures | {"message": self.message, "warnings": warnings}
 
     def records(self) -> dict[str, Any]:
         """The objects that print and plot, by name."""

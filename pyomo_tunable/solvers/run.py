@@ -7,14 +7,17 @@ import logging
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from pyomo_tunable.checkpoint import require_unused
 from pyomo_tunable.evaluation.ledger import Ledger
 from pyomo_tunable.problem import Problem
 from pyomo_tunable.report import Summary
-from pyomo_tunable.report.log import Log
+from pyomo_tunable.report.log import Log, log_file
+from pyomo_tunable.report.text import printable
 from pyomo_tunable.result import Iteration, Result, Status
 from pyomo_tunable.settings import Settings
 from pyomo_tunable.solvers.options import Config, settings_of
@@ -43,7 +46,8 @@ def run(model: Any, config: Config, algorithm: Algorithm, name: str) -> Outcome:
         def open_logs() -> list[Log]:
             streams: list[Any] = [transcript, *config.tee] if ledger.is_root else [transcript]
             if config.logfile is not None and ledger.is_root:
-                streams.append(stack.enter_context(open(config.logfile, "w", encoding="utf-8")))
+                _require_own_log(config.logfile, settings.checkpoint)
+                streams.append(stack.enter_context(log_file(config.logfile)))
             return [stack.enter_context(Log(stream, problem, name)) for stream in streams]
 
         def observe(iteration: Iteration) -> None:
@@ -60,7 +64,7 @@ def run(model: Any, config: Config, algorithm: Algorithm, name: str) -> Outcome:
             log.finish(result)
     if ledger.is_root and not config.tee:
         for warning in result.warnings:
-            logger.warning("%s: %s", name, warning)
+            logger.warning("%s: %s", name, printable(warning))
     return Outcome(
         config=config,
         translation=translation,
@@ -72,6 +76,15 @@ def run(model: Any, config: Config, algorithm: Algorithm, name: str) -> Outcome:
         seconds=time.perf_counter() - clock,
         proven_infeasible=contradiction is not None,
     )
+
+
+def _require_own_log(logfile: str, checkpoint: Any) -> None:
+    """Opening the log empties it. So it must be neither the checkpoint nor a live run's log."""
+    if checkpoint is None:
+        return
+    if Path(logfile).resolve() == Path(checkpoint).expanduser().resolve():
+        raise ValueError(f"The options 'logfile' and 'checkpoint' name one file: '{logfile}'.")
+    require_unused(checkpoint)
 
 
 def _signed(record: Any, sign: float) -> Any:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import io
 import pickle
 import shutil
 import sqlite3
@@ -101,9 +102,6 @@ def test_a_new_file_gives_back_what_it_was_given(path, disc, monkeypatch, exists
         ({"input_names": ["x[1]", "x[0]"]}, "inputs"),
         ({"output_names": ["cost", "height"]}, "outputs.*height"),
         ({"identity": "finer mesh"}, "identity '', not 'finer mesh'"),
-        ({"weight": 0.1001}, "objective"),
-        ({"radius": 1.0001}, "constraints"),
-        ({"limit": 3.0}, "bounds"),
     ],
 )
 def test_another_model_is_refused(written, disc, change, cause):
@@ -111,10 +109,63 @@ def test_another_model_is_refused(written, disc, change, cause):
 
 
 @pytest.mark.parametrize(
-    "change", [{"start": (0.0, 0.0)}, {"radius": 1 + 1e-10}, {"jacobian": None}]
+    "change",
+    [{"start": (0.0, 0.0)}, {"radius": 2}, {"weight": 5}, {"limit": 3}, {"jacobian": None}],
 )
-def test_the_same_model_is_recognised(written, disc, change):
+def test_the_same_block_is_recognised_in_any_model(written, disc, change):
     assert stored(written, disc.problem(**change)) == plain(RECORDS)
+
+
+def test_blocks_may_come_and_go(written, disc):
+    def with_blocks(*changes):
+        blocks = [disc.problem(**change).blocks[0] for change in changes]
+        return dataclasses.replace(disc.problem(), blocks=blocks)
+
+    pump = dataclasses.replace(RECORDS[0], block="pump")
+    with Checkpoint(written, with_blocks({}, {"name": "pump"})) as checkpoint:
+        checkpoint.append(pump)
+    assert stored(written, with_blocks({"name": "pump"})) == plain([pump])
+    assert stored(written, disc.problem()) == plain(RECORDS)
+    assert_refused(
+        written, with_blocks({}, {"name": "pump", "identity": "new"}), "'pump'.*identity"
+    )
+
+
+def npy(*arrays):
+    buffer = io.BytesIO()
+    for array in arrays:
+        np.save(buffer, array)
+    return buffer.getvalue()
+
+
+VALUE = '{"block": "box", "kind": "value", "failure": null, "arrays": ["result"]}'
+SOUND = npy(START, NO_KEY, np.ones(2))
+
+
+@pytest.mark.parametrize(
+    ("number", "header", "data"),
+    [
+        (0, "{}", SOUND),
+        (0, '{"blocks": {"box": {}}}', SOUND),
+        (1, "{}", SOUND),
+        (1, "[]", SOUND),
+        (1, "", SOUND),
+        (1, VALUE.replace("box", "unknown"), SOUND),
+        (1, VALUE, SOUND.replace(b"(2,), }" + b" " * 15, b"(9999999999999999,), }")),
+        (1, VALUE, npy(START)),
+        (1, VALUE, npy(np.ones(3), NO_KEY, np.ones(2))),
+        (1, VALUE, npy(START, NO_KEY, np.ones(3))),
+        (1, VALUE, npy(START, NO_KEY, np.array(["a", "b"]))),
+    ],
+    ids=range(11),
+)
+def test_nonsense_with_a_right_checksum_is_refused(written, disc, number, header, data):
+    with closing(sqlite3.connect(written)) as database, database:
+        entry = (header, container._checksum(header, data), number)
+        database.execute("UPDATE entries SET header = ?, checksum = ? WHERE number = ?", entry)
+        database.execute("UPDATE parts SET data = ? WHERE entry = ?", (data, number))
+    for _ in range(2):  # the lock was released
+        assert_refused(written, disc.problem(), f"damaged: entry {number}")
 
 
 def test_a_newer_format_is_refused(written, disc):
@@ -236,6 +287,8 @@ class Simulator:
         (functools.partial(np.add, 1), functools.partial(np.add, 2), True),
         (Simulator().value, Simulator().value, False),
         (Simulator().value, Simulator(), True),
+        (shifted(np.ones(2)), shifted(np.ones(2)), False),
+        (shifted(np.ones(2)), shifted(np.array([1, 1.001])), True),
     ],
 )
 def test_an_edited_simulator_draws_a_warning(path, disc, first, second, warned):

@@ -99,8 +99,6 @@ def pyomo_disc(disc, calls, radius=1.0):
 def test_a_pyomo_model_resumes_from_version_1(disc, path, optimum):
     shutil.copy(HERE / "version1.checkpoint", path)
     solver, calls = pyo.SolverFactory("tunable_sqp"), []
-    with pytest.raises(CheckpointError, match="another model"):
-        solver.solve(pyomo_disc(disc, calls, radius=2.0), checkpoint=path)
     m = pyomo_disc(disc, calls)
     results = solver.solve(m, checkpoint=path)
     assert [x.value for x in m.x.values()] == optimum
@@ -108,3 +106,34 @@ def test_a_pyomo_model_resumes_from_version_1(disc, path, optimum):
     # The file was made with disc.value itself, and bytecode is compared within one Python only.
     warned = any("value function have changed" in text for text in results.solver.summary.warnings)
     assert warned == (sys.version_info[:2] == (3, 11))
+
+
+def test_another_limit_builds_on_the_stored_runs(disc, path, optimum):
+    solver, first, second = pyo.SolverFactory("tunable_sqp"), [], []
+    solver.solve(pyomo_disc(disc, first, radius=1.05), checkpoint=path)
+    m = pyomo_disc(disc, second)
+    assert solver.solve(m, checkpoint=path).solver.restored > 0
+    assert [x.value for x in m.x.values()] == optimum
+    assert not any(x in first for x in second)
+
+
+def test_a_checkpoint_deleted_during_the_run_is_noticed(disc, path, optimum):
+    solver, m = pyo.SolverFactory("tunable_sqp"), pyomo_disc(disc, [])
+    with pytest.raises(CheckpointError, match="deleted"):
+        solver.solve(m, checkpoint=path, callback=lambda _: path.unlink())
+    solver.solve(m, checkpoint=path)
+    assert [x.value for x in m.x.values()] == optimum
+
+
+def test_a_second_run_leaves_the_log_of_the_first_alone(disc, path):
+    solver, log = pyo.SolverFactory("tunable_sqp"), path.with_suffix(".log")
+
+    def intrude(iteration):
+        before = log.read_bytes()
+        with pytest.raises(CheckpointError, match="in use"):
+            solver.solve(pyomo_disc(disc, []), checkpoint=path, logfile=log)
+        assert log.read_bytes() == before
+
+    solver.solve(pyomo_disc(disc, []), checkpoint=path, logfile=log, callback=intrude)
+    with pytest.raises(ValueError, match="one file"):
+        solver.solve(pyomo_disc(disc, []), checkpoint=path, logfile=path)
