@@ -1,0 +1,87 @@
+"""Learns the curvature that a large block's surrogates get wrong, in limited memory."""
+
+from collections import deque
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_tunable.arrays import Array
+from pyomo_tunable.errors import EvaluationError
+from pyomo_tunable.sqp.accuracy.corrected import Corrected, Remainder
+from pyomo_tunable.sqp.accuracy.secant_correction import SHARED
+from pyomo_tunable.sqp.step.limited_memory import MAX_ENTRIES, bfgs_correction, memory_for
+from pyomo_tunable.sqp.step.structured import LowRank, StructuredHessian
+
+
+@dataclass(frozen=True)
+class LowRankCurvature:
+    """For each output, a diagonal and a low-rank matrix to add to the surrogate's Hessian."""
+
+    diagonals: Array
+    corrections: dict[int, LowRank]
+    kept: Array
+
+    def times(self, step: Array) -> Array:
+        """Each output's added Hessian times ``step``."""
+        products = self.diagonals * step
+        for output, correction in self.corrections.items():
+            products[output] += correction.times(step)
+        return products
+
+    def added_to(self, hessian: Any, weights: Array) -> StructuredHessian:
+        """``hessian`` plus the weighted sum of the added ones."""
+        parts = [LowRank(c.vectors, weights[i] * c.middle) for i, c in self.corrections.items()]
+        added = StructuredHessian(sparse.diags_array(weights @ self.diagonals), parts)
+        return StructuredHessian.of(hessian).plus(added)
+
+
+class LimitedCorrection:
+    """BFGS on the outer iterates, for each output, with the surrogate as its first matrix.
+
+    A surrogate that has no curvature at all then costs about what having none does.
+    """
+
+    def __init__(self, sizes: Array, outputs: int) -> None:
+        self._sizes = sizes
+        entries = outputs * sizes.size
+        self._secants: deque[tuple[Array, Array, Array]] = deque(
+            maxlen=memory_for(2 * entries) if entries <= MAX_ENTRIES / 10 else 0
+        )
+        self.added: LowRankCurvature | None = None
+
+    def learn(self, old: Corrected, claimed: Remainder, new: Corrected) -> None:
+        """Compares the remainder that ``old`` claimed with what ``new`` found at its center."""
+        step, change = claimed.step, new.center_jacobian - old.center_jacobian
+        miss = self._norms(change - claimed.jacobian)
+        doubt = 4 * (old.center_jacobian_error + new.center_jacobian_error)
+        clear = np.linalg.norm(change - claimed.jacobian, axis=1) > doubt
+        clear &= miss > 1e-12 * self._norms(new.center_jacobian)
+        if not (self._secants.maxlen and step.any() and clear.any()):
+            return
+        try:
+            expected = -new.remainder(old.center).jacobian
+        except EvaluationError:
+            expected = claimed.jacobian
+        # A builder may have mended the error, and amending its surrogate would then spoil it.
+        clear &= self._norms(expected - claimed.jacobian) <= SHARED * miss
+        if not clear.any():
+            return
+        self._secants.append((step, expected * clear[:, None], change * clear[:, None]))
+
+        # Unexplored directions get the curvature that was lacking, as far as all of it was.
+        lacking = miss / np.maximum(np.maximum(self._norms(change), miss), np.finfo(float).tiny)
+        signs = np.where(change @ step < 0, -1.0, 1.0)
+        levels = clear * signs * lacking**2 * miss / np.linalg.norm(step / self._sizes)
+        diagonals = levels[:, None] / self._sizes**2
+        steps, claims, changes = (np.array(part) for part in zip(*self._secants, strict=True))
+        corrections = {}
+        for i in np.flatnonzero(changes.any(axis=(0, 2))).tolist():
+            first = claims[:, i] + diagonals[i] * steps
+            found = bfgs_correction(signs[i] * steps, first, changes[:, i])
+            corrections[i] = LowRank(found.vectors, signs[i] * found.middle)
+        self.added = LowRankCurvature(diagonals, corrections, np.ones(levels.size))
+
+    def _norms(self, jacobian: Array) -> Array:
+        return np.linalg.norm(jacobian * self._sizes, axis=1)

@@ -1,0 +1,56 @@
+"""BFGS updates of any first matrix, as a correction of low rank."""
+
+import numpy as np
+
+from pyomo_tunable.arrays import Array
+from pyomo_tunable.sqp.step.structured import LowRank
+
+# The most secants that are kept, and the most numbers that they may hold unless they are few.
+MEMORY, SHORTEST_MEMORY, MAX_ENTRIES = 30, 5, 20_000_000
+# An older secant fits one symmetric matrix with the newer ones if it misses by less than this.
+ASYMMETRY = 0.1
+# A curvature below this share of the terms that cancel in it is round-off.
+RESOLVED = 1e-8
+
+
+def memory_for(entries: int) -> int:
+    """How many secants to keep when each holds this many numbers."""
+    return int(np.clip(MAX_ENTRIES // max(entries, 1), SHORTEST_MEMORY, MEMORY))
+
+
+def bfgs_correction(steps: Array, expected: Array, seen: Array) -> LowRank:
+    """What BFGS adds to a matrix that maps the rows of ``steps`` to those of ``expected``.
+
+    ``seen`` holds the true changes of the gradient, the oldest first. The form is that of Byrd,
+    Nocedal and Schnabel, "Representations of quasi-Newton matrices and their use in limited memory
+    methods". Secants along which either curvature is not positive are passed over.
+    """
+    count, vectors = len(steps), np.vstack([expected, seen])
+    overlaps, middle = vectors @ steps.T, np.zeros((2 * count, 2 * count))
+    for mixture in _conjugate(overlaps[count:].T):
+        along, nothing = overlaps @ mixture, np.zeros(count)
+        old = np.concatenate([mixture, nothing]) + middle @ along
+        new = np.concatenate([nothing, mixture])
+        if all(part @ along > RESOLVED * (np.abs(part) @ np.abs(along)) for part in (old, new)):
+            middle += np.outer(new, new / (new @ along)) - np.outer(old, old / (old @ along))
+    return LowRank(vectors, middle)
+
+
+def _conjugate(curvatures: Array) -> Array:
+    """Mixtures of the secants, each made conjugate to the newer ones if it is consistent with them.
+
+    ``curvatures[i, j]`` is step i times change j. An update keeps the secant equations of the steps
+    that are conjugate to its own, so that a quadratic is learned without exact line searches.
+    """
+    mixtures = np.eye(len(curvatures))
+    kept = np.zeros((0, len(curvatures)))
+    for index in reversed(range(len(curvatures))):
+        pivots = np.einsum("ij,ij->i", kept @ curvatures, kept)
+        mixture = mixtures[index].copy()
+        for newer, pivot in zip(kept, pivots, strict=True):
+            mixture -= (mixture @ curvatures @ newer) / pivot * newer
+        pivot = mixture @ curvatures @ mixture
+        missed = (kept @ curvatures @ mixture) ** 2 @ (1 / pivots)
+        if pivot > max(missed / ASYMMETRY**2, RESOLVED * abs(curvatures[index, index])):
+            mixtures[index], kept = mixture, np.vstack([kept, mixture])
+    return mixtures
