@@ -8,11 +8,13 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import (
     ExternalGreyBoxBlock,
     ExternalGreyBoxBlockData,
 )
+from pyomo.core import Block
 from pyomo.core.base.component import ComponentBase, ModelComponentFactory
 from pyomo.core.base.global_set import UnindexedComponent_index, UnindexedComponent_set
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.initializer import Initializer
 from pyomo.core.base.var import Var, VarData
+from pyomo.util import check_units
 
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.components.simulator import Shared, Simulator
@@ -20,6 +22,10 @@ from pyomo_tunable.components.simulator import Shared, Simulator
 FUNCTIONS = ("value", "jacobian", "hessian", "surrogate")
 STRUCTURE = ("inputs", "outputs")
 ARGUMENTS = (*STRUCTURE, *FUNCTIONS, "comm", "identity", "metric")
+
+# assert_units_consistent refuses a model with any type of component that is not in its table.
+_UNIT_CHECKS = getattr(check_units, "_component_data_handlers", {})
+_UNIT_CHECKS.setdefault(ExternalGreyBoxBlock, _UNIT_CHECKS.get(Block))
 
 
 class TunableBlockData(ExternalGreyBoxBlockData):

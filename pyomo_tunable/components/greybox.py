@@ -9,6 +9,7 @@ from scipy import sparse
 
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.components.simulator import Simulator
+from pyomo_tunable.components.variables import names_of
 from pyomo_tunable.evaluation.shapes import Layout, as_array
 from pyomo_tunable.problem import Block
 
@@ -117,7 +118,7 @@ def array_block(data: Any, adapters: dict[int, GreyBox]) -> Block:
     return Block(
         name=data.name,
         inputs=np.arange(len(data.inputs)),
-        input_names=[variable.name for variable in data.inputs.values()],
+        input_names=names_of(list(data.inputs.values())),
         output_names=[str(name) for name in names] + ["objective"] * ("objective" in box.parts),
         value=box.value,
         jacobian=box.jacobian,

@@ -9,7 +9,7 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxM
 from scipy import sparse
 
 from pyomo_tunable.arrays import Array
-from pyomo_tunable.components.variables import declared_bounds
+from pyomo_tunable.components.variables import declared_bounds, names_of
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.blackbox import BlackBox
 from pyomo_tunable.evaluation.differences import Differences
@@ -47,7 +47,9 @@ class Simulator(ExternalGreyBoxModel):
 
     def block(self, name: str) -> Block:
         """The black box, with inputs 0, 1, ..."""
-        if (size := len(self._entries())) != len(self.inputs):
+        if (
+            size := sum(len(given) if given.is_indexed() else 1 for given in self._declared)
+        ) != len(self.inputs):
             raise ValueError(
                 f"Block '{name}' was declared with {len(self.inputs)} inputs, and those variables "
                 f"now have {size} entries. Declare the block after discretising the model."
@@ -55,7 +57,7 @@ class Simulator(ExternalGreyBoxModel):
         return Block(
             name=name,
             inputs=np.arange(len(self.inputs)),
-            input_names=[variable.name for variable in self.inputs],
+            input_names=names_of(self.inputs),
             output_names=[str(output) for output in self.outputs],
             failures=(PyNumeroEvaluationError,),
             **self.callbacks,

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from pyomo.core.base.component_namer import index_repr
 
 from pyomo_tunable.arrays import Array
 
@@ -20,10 +21,38 @@ def as_limits(pairs: Sequence[tuple[Any, Any]]) -> tuple[Array, Array]:
 
 def declared_bounds(variables: Sequence[Any]) -> tuple[Array, Array]:
     """The variables' bounds, with their domains. A fixed variable has its value as both."""
+    pairs, resolved = [], {}
     for variable in variables:
-        if variable.fixed and variable.value is None:
-            raise ValueError(f"Variable '{variable.name}' is fixed but has no value.")
-    return as_limits([(v.value, v.value) if v.fixed else v.bounds for v in variables])
+        if variable.fixed:
+            if variable.value is None:
+                raise ValueError(f"Variable '{variable.name}' is fixed but has no value.")
+            pairs.append((variable.value, variable.value))
+            continue
+        # Pyomo is slow to work out bounds, and most variables share theirs with many others.
+        given = (id(variable.domain), id(variable._lb), id(variable._ub))
+        if given not in resolved:
+            resolved[given] = variable.bounds
+        pairs.append(resolved[given])
+    return as_limits(pairs)
+
+
+def names_of(components: Sequence[Any]) -> list[str]:
+    """The ``name`` of each, at a fraction of the cost of asking each for it."""
+    names, stems = [], {}
+    for data in components:
+        component = data.parent_component()
+        if component is data or component is None:
+            names.append(data.name)
+            continue
+        if id(component) not in stems:
+            stems[id(component)] = component.name
+        stem, index = stems[id(component)], data.index()
+        parts = index if type(index) is tuple and len(index) > 1 else (index,)
+        if set(map(type, parts)) <= {int, float}:
+            names.append(f"{stem}[{','.join(map(repr, parts))}]")
+        else:
+            names.append(stem + index_repr(index))
+    return names
 
 
 def inside(x: Array, lower: Array, upper: Array) -> Array:

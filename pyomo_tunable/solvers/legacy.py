@@ -18,6 +18,7 @@ from pyomo_tunable.result import Status
 from pyomo_tunable.solvers.interface import TunableIpopt, TunableSolver, TunableSQP
 from pyomo_tunable.solvers.legacy_results import LegacyResults, legacy_results
 from pyomo_tunable.solvers.options import Config
+from pyomo_tunable.translation.collection import paused_collection
 
 logger = logging.getLogger("pyomo_tunable")
 
@@ -64,7 +65,8 @@ class LegacySolver:
         report_timing = keywords.pop("report_timing", False)
         stored = {name: given for name, given in self.options.items() if given is not None}
         outcome = self._solver.run(model, {"solver_options": stored, **_flattened(keywords)})
-        results = legacy_results(outcome, suffixes)
+        with paused_collection():
+            results = legacy_results(outcome, suffixes)
         status, comm = outcome.result.status, outcome.translation.problem.comm
         if comm is None or comm.rank == 0:
             if report_timing:

@@ -77,21 +77,29 @@ def legacy_results(outcome: Outcome, suffixes: Collection[str]) -> LegacyResults
 
 
 def _solution(outcome: Outcome, suffixes: Collection[str], symbols: SymbolMap) -> Solution:
-    def label(component: Any) -> str:
-        name = component.name  # components of other models may share one
+    def unique(name: str) -> str:
+        """Components of other models may share a name."""
         return f"{name}#{len(symbols.bySymbol)}" if name in symbols.bySymbol else name
 
     solution = Solution()
     solution.status = SOLUTION_STATUSES.get(outcome.result.status, SolutionStatus.bestSoFar)
     solution.message, solution.gap = outcome.message, None
     variables, constraints = solution.variable, solution.constraint
-    for variable, number in outcome.solution.get_vars().items():
-        variables[symbols.getSymbol(variable, label)] = {"Value": number}
-    declared = dict(active_import_suffix_generator(outcome.translation.model))
+    translation = outcome.translation
+    for (variable, number), (_, place) in zip(
+        outcome.solution.values(), translation.places, strict=True
+    ):
+        known = place < len(translation.names)
+        name = unique(translation.names[place] if known else variable.name)
+        symbols.byObject[id(variable)], symbols.bySymbol[name] = name, variable
+        variables[name] = {"Value": number}
+    declared = dict(active_import_suffix_generator(translation.model))
+    found = outcome.solution.suffixes if suffixes or declared else {}
     for name in sorted({*suffixes, *declared}):
         section = constraints if name == "dual" else variables
         # Pyomo's results spell these two with a capital.
         key = name.capitalize() if name in ("dual", "rc") else name
-        for component, number in outcome.solution.suffixes.get(name, {}).items():
-            section.setdefault(symbols.getSymbol(component, label), {})[key] = number
+        for component, number in found.get(name, {}).items():
+            symbol = symbols.getSymbol(component, lambda given: unique(given.name))
+            section.setdefault(symbol, {})[key] = number
     return solution

@@ -1,55 +1,35 @@
 """Values and exact sparse derivatives of a model's algebra, by CasADi."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import casadi
 import numpy as np
 from scipy import sparse
 
 from pyomo_tunable.arrays import Array
-
-# A Jacobian with both a full row and a full column takes one sweep per variable, whichever way it
-# is swept. Rows with more entries than this are therefore differentiated apart from the others.
-LONG_ROW = 50
-
-
-class _Compiled:
-    """A CasADi function of vectors that reads and writes NumPy arrays in place."""
-
-    def __init__(self, arguments: Sequence[casadi.SX], result: casadi.SX) -> None:
-        self._function = casadi.Function("algebra", list(arguments), [result])
-        self._buffer, self._run = self._function.buffer()
-        self._arguments = [np.zeros(argument.numel()) for argument in arguments]
-        self._result = np.zeros(result.nnz())
-        for number, array in enumerate(self._arguments):
-            self._buffer.set_arg(number, array.data)
-        self._buffer.set_res(0, self._result.data)
-        self._shape = result.shape
-        self._rows = np.array(result.sparsity().row(), dtype=np.int32)
-        self._starts = np.array(result.sparsity().colind(), dtype=np.int32)
-
-    def entries(self, *arguments: Array | float) -> Array:
-        """The result's stored entries."""
-        for array, argument in zip(self._arguments, arguments, strict=True):
-            array[:] = argument
-        self._run()
-        return self._result.copy()
-
-    def matrix(self, *arguments: Array | float) -> sparse.csc_array:
-        """The result, with every structural entry stored even where it is zero."""
-        parts = (self.entries(*arguments), self._rows.copy(), self._starts.copy())
-        return sparse.csc_array(parts, shape=self._shape)
+from pyomo_tunable.translation.compiled import Compiled, gradient, hessian, jacobian
+from pyomo_tunable.translation.graph import Graph, Node
+from pyomo_tunable.translation.long_sums import long_sums
 
 
 class CasadiAlgebra:
     """An ``Algebra`` whose matrices keep their pattern. Derivatives are derived on first use."""
 
-    def __init__(self, z: casadi.SX, rows: casadi.SX) -> None:
-        """``rows`` is a column of expressions in ``z``: the objective, then the constraints."""
-        self._z = z
-        self._objective, self._constraints = casadi.vertsplit(rows, [0, 1, rows.numel()])
-        self._values = _Compiled([z], rows)
-        self._derived: dict[Callable[[], _Compiled], _Compiled] = {}
+    def __init__(
+        self, graph: Graph, rows: Sequence[Node], places: Mapping[Node, int], size: int
+    ) -> None:
+        """``rows`` are the objective and the constraints, ``places`` those of the leaves in z."""
+        self._z, sums = casadi.SX.sym("z", size), long_sums(graph)
+        column = graph.express([*rows, *sums], self._z, places)
+        self._rows, self._sums = casadi.vertsplit(column, [0, len(rows), column.numel()])
+        self._values = Compiled([self._z], self._rows)
+        self._cut = self._z, self._rows
+        if sums:
+            lifted = casadi.SX.sym("lifted", size + len(sums))
+            self._cut = lifted, graph.express(rows, lifted, places, sums)
+        self._first: tuple[Compiled, Compiled] | None = None
+        self._second: _Curvature | None = None
 
     def values(self, z: Array) -> tuple[float, Array]:
         """The objective and the constraints."""
@@ -58,32 +38,60 @@ class CasadiAlgebra:
 
     def derivatives(self, z: Array) -> tuple[Array, sparse.csc_array]:
         """The objective's gradient and the constraints' Jacobian."""
-        return self._once(self._gradient).entries(z), self._once(self._jacobian).matrix(z)
+        if self._first is None:
+            objective, constraints = casadi.vertsplit(self._rows, [0, 1, self._rows.numel()])
+            self._first = (
+                Compiled([self._z], gradient(objective, self._z)),
+                Compiled([self._z], jacobian(constraints, self._z)),
+            )
+        return self._first[0].entries(z), self._first[1].matrix(z)
 
     def hessian(self, z: Array, objective_weight: float, multipliers: Array) -> sparse.csc_array:
         """Both triangles of the Hessian of ``objective_weight * f - multipliers @ c``."""
-        return self._once(self._hessian).matrix(z, objective_weight, multipliers)
+        core, lift = self.hessian_factors(z, objective_weight, multipliers)
+        if lift is None:
+            return core
+        # SciPy drops the zeros of a product. An imaginary part keeps their places.
+        pattern = _ones(lift).T @ _ones(core) @ _ones(lift)
+        return sparse.csc_array(lift.T @ core @ lift + 1j * pattern).real
 
-    def _once(self, derive: Callable[[], _Compiled]) -> _Compiled:
-        if derive not in self._derived:
-            self._derived[derive] = derive()
-        return self._derived[derive]
+    def hessian_factors(
+        self, z: Array, objective_weight: float, multipliers: Array
+    ) -> tuple[sparse.csc_array, sparse.csc_array | None]:
+        """That Hessian as ``lift.T @ core @ lift``, both sparse. ``None`` is the identity."""
+        if self._second is None:
+            self._second = _Curvature(self._z, self._sums, *self._cut)
+        return self._second.factors(z, np.append(objective_weight, -multipliers))
 
-    def _gradient(self) -> _Compiled:
-        return _Compiled([self._z], casadi.densify(casadi.gradient(self._objective, self._z)))
 
-    def _jacobian(self) -> _Compiled:
-        constraints, z = self._constraints, self._z
-        lengths = np.diff(casadi.jacobian_sparsity(constraints, z).T.colind())
-        groups = [np.flatnonzero(lengths <= LONG_ROW), np.flatnonzero(lengths > LONG_ROW)]
-        if not all(group.size for group in groups):
-            return _Compiled([z], casadi.jacobian(constraints, z))
-        stacked = casadi.vertcat(*(casadi.jacobian(constraints[g.tolist()], z) for g in groups))
-        order = np.argsort(np.concatenate(groups)).tolist()
-        return _Compiled([z], stacked.T[:, order].T)
+class _Curvature:
+    """The Hessian of a weighted sum of rows, in which each long sum is a variable of its own.
 
-    def _hessian(self) -> _Compiled:
-        weight = casadi.SX.sym("weight")
-        multipliers = casadi.SX.sym("multipliers", self._constraints.numel())
-        lagrangian = weight * self._objective - casadi.dot(multipliers, self._constraints)
-        return _Compiled([self._z, weight, multipliers], casadi.hessian(lagrangian, self._z)[0])
+    ``sums`` is a function of ``z``. ``rows`` is one of ``lifted`` = (z, sums), and ends with the
+    sums' definitions. Those get the sums' adjoints as weights.
+    """
+
+    def __init__(self, z: casadi.SX, sums: casadi.SX, lifted: casadi.SX, rows: casadi.SX) -> None:
+        weights = casadi.SX.sym("weights", rows.numel())
+        slopes = gradient(casadi.dot(weights, rows), lifted)
+        self._core = Compiled([lifted, weights], hessian(slopes, lifted))
+        self._count = sums.numel()
+        if self._count:
+            self._sums = Compiled([z], sums)
+            self._lift = Compiled([z], casadi.vertcat(casadi.SX.eye(z.numel()), jacobian(sums, z)))
+            self._adjoints = Compiled([lifted, weights], slopes[z.numel() :])
+
+    def factors(self, z: Array, weights: Array) -> tuple[sparse.csc_array, Any]:
+        if not self._count:
+            return self._core.matrix(z, weights), None
+        lifted, adjoints = np.append(z, self._sums.entries(z)), np.zeros(self._count)
+        for _ in range(self._count):  # each round settles one more level of nested sums
+            before = adjoints
+            adjoints = self._adjoints.entries(lifted, np.append(weights, before))
+            if np.array_equal(adjoints, before, equal_nan=True):
+                break
+        return self._core.matrix(lifted, np.append(weights, adjoints)), self._lift.matrix(z)
+
+
+def _ones(matrix: sparse.csc_array) -> sparse.csc_array:
+    return sparse.csc_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)

@@ -1,19 +1,75 @@
-"""A call of a Pyomo ``ExternalFunction`` as a black box."""
+"""The calls of Pyomo's ``ExternalFunction``s as black boxes."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
+from pyomo.common.errors import PyomoException
+from pyomo.common.numeric_types import value
+from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo.contrib.pynumero.exceptions import PyNumeroEvaluationError
 from pyomo.core.base.external import PythonCallbackFunction
 
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.problem import Block
+from pyomo_tunable.translation.graph import Graph, Node
+from pyomo_tunable.translation.mapping import Placed
 
 # Marks the arguments of a call that are the box's inputs.
 FREE = ...
+
+
+class ExternalCalls:
+    """Makes a black box of each distinct call.
+
+    Attributes:
+        arguments: For each expression that is an argument, the leaf that is the box's input.
+        ranges: For each such leaf, bounds on the values that its expression can take.
+    """
+
+    def __init__(self, graph: Graph, variables: dict[Node, Any]) -> None:
+        self.boxes: dict[Any, Placed] = {}
+        self.arguments: dict[Node, Node] = {}
+        self.ranges: dict[Node, tuple[float | None, float | None]] = {}
+        self._graph = graph
+        self._variables = variables
+        self._counts: Counter[str] = Counter()
+
+    def output(self, call: Any, operands: list[Node]) -> Node | None:
+        """The leaf of the call's result, or ``None`` if no argument can move."""
+        template, inputs = [], []
+        for argument, node in zip(call.args, operands, strict=True):
+            if node is None or node in self._graph.constants:
+                template.append(value(argument))
+                continue
+            template.append(FREE)
+            if node not in self._variables and node not in self.arguments:
+                self.arguments[node] = self._graph.leaf()
+                self.ranges[self.arguments[node]] = _range(argument)
+            inputs.append(self.arguments.get(node, node))
+        if not inputs:
+            return None
+        key = (id(call._fcn), repr(template), *inputs)
+        if key not in self.boxes:
+            name = call._fcn.name
+            self._counts[name] += 1
+            if self._counts[name] > 1:
+                name = f"{name} (call {self._counts[name]})"
+            block = _external_block(name, call._fcn, template)
+            self.boxes[key] = Placed(block, inputs, [self._graph.leaf()], needs_interior=True)
+        return self.boxes[key].outputs[0]
+
+
+def _range(expression: Any) -> tuple[float | None, float | None]:
+    """By interval arithmetic. A single value is no range: it would fix the input."""
+    try:
+        lower, upper = compute_bounds_on_expr(expression)
+    except (PyomoException, ArithmeticError, ValueError, TypeError, NotImplementedError):
+        return None, None
+    return (lower, upper) if lower is None or upper is None or lower < upper else (None, None)
 
 
 @dataclass(frozen=True)
@@ -72,7 +128,7 @@ def _compiled(function: Any, arguments: list[Any], order: int, fixed: Any) -> An
     return function.evaluate_fgh(arguments, fixed, order)[order]
 
 
-def external_block(name: str, function: Any, template: Sequence[Any]) -> Block:
+def _external_block(name: str, function: Any, template: Sequence[Any]) -> Block:
     """The box for one call. ``template`` holds the constant arguments, and ``FREE`` elsewhere."""
     has_gradient = has_hessian = True
     if not isinstance(function, PythonCallbackFunction):

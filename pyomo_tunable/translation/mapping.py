@@ -1,7 +1,7 @@
 """A model as a ``Problem``, with what it takes to name the entries and to load a result."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.contrib.pynumero.interfaces.external_grey_box import (
@@ -9,12 +9,23 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import (
 )
 
 from pyomo_tunable.arrays import Array
-from pyomo_tunable.problem import Problem
+from pyomo_tunable.problem import Block, Problem
 from pyomo_tunable.translation.graph import Node
 
 
-@dataclass(frozen=True)
-class Row:
+class Placed(NamedTuple):
+    """A black box in the graph: the leaves that it reads, and those that hold its outputs.
+
+    One that ``needs_interior`` may not be called with an input on its bound.
+    """
+
+    block: Block
+    inputs: list[Node]
+    outputs: list[Node]
+    needs_interior: bool
+
+
+class Row(NamedTuple):
     """A constraint of the problem.
 
     ``owner`` is a Pyomo constraint, an output whose bounds these are, or a description as text.
@@ -49,6 +60,8 @@ class Translation:
         constant_rows: The constraints without a free variable, which the problem leaves out,
             each with its violation.
         grey_boxes: Users' own grey-box blocks, with the position in z of their first value.
+        arguments: The position in x and the row of each expression that an external function takes.
+        interior: The bounds of x within which the black boxes are called.
     """
 
     model: Any
@@ -60,6 +73,8 @@ class Translation:
     rows: list[Row]
     constant_rows: list[tuple[Row, float]]
     grey_boxes: list[tuple[Any, int]]
+    arguments: list[tuple[int, int]]
+    interior: tuple[Array, Array]
 
     def contradiction(self, tolerance: float) -> str | None:
         """Why the model is infeasible whatever the simulations give, if that is plain to see."""
@@ -75,9 +90,10 @@ class Translation:
 
     def warnings(self) -> list[str]:
         """What the model says and its author may not mean."""
+        used = {id(variable.parent_component()): variable for variable, _ in reversed(self.places)}
         loose = [
             variable.name
-            for variable, _ in self.places
+            for variable in reversed(used.values())
             if isinstance(block := variable.parent_block(), ExternalGreyBoxBlockData)
             and variable.parent_component() is block.component("outputs")
             and not _is_active(block, self.model)

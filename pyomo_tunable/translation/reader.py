@@ -1,19 +1,11 @@
 """Turns a Pyomo model into a ``Problem``."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
-import casadi
 import numpy as np
-from pyomo.common.numeric_types import value
-from pyomo.contrib.pynumero.interfaces.external_grey_box import (
-    ExternalGreyBoxBlock,
-)
-from pyomo.core import Block, Constraint, Objective, Suffix, Var
-from pyomo.core.base.block import BlockData
-from pyomo.core.base.component import ActiveComponent
-from pyomo.core.base.suffix import SuffixFinder
+from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
+from pyomo.core import Constraint, Objective, Var
 
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.components.greybox import GreyBox, array_block
@@ -22,25 +14,26 @@ from pyomo_tunable.components.variables import (
     as_limits,
     declared_bounds,
     inside,
+    names_of,
     starting_values,
 )
 from pyomo_tunable.problem import Problem
+from pyomo_tunable.translation import refusals
 from pyomo_tunable.translation.algebra import CasadiAlgebra
-from pyomo_tunable.translation.expressions import ExpressionReader, Placed, UnsupportedModelError
+from pyomo_tunable.translation.collection import paused_collection
+from pyomo_tunable.translation.expressions import ExpressionReader
 from pyomo_tunable.translation.graph import Graph, Node
-from pyomo_tunable.translation.mapping import Row, Translation, undefined_rows
-
-CONTAINERS = (Block, ExternalGreyBoxBlock)
-SUPPORTED = (*CONTAINERS, Constraint, Objective, Suffix)
+from pyomo_tunable.translation.interior import interior, kept_inside
+from pyomo_tunable.translation.mapping import Placed, Row, Translation, undefined_rows
+from pyomo_tunable.translation.refusals import CONTAINERS, UnsupportedModelError
+from pyomo_tunable.translation.suffixes import Suffixes
 
 
 def translate(model: Any) -> Translation:
     """Reads the active parts of a model. Calls no block, and changes nothing."""
-    if not isinstance(model, BlockData):
-        raise TypeError(f"A Pyomo model or block is wanted, not a {type(model).__name__}.")
-    if not model.parent_component().is_constructed():
-        raise ValueError("The model is abstract. Solve the result of its create_instance().")
-    return _Translator(model).translation()
+    refusals.require_model(model)
+    with paused_collection():
+        return _Translator(model).translation()
 
 
 class _Translator:
@@ -50,7 +43,7 @@ class _Translator:
         self.model = model
         self.graph = Graph()
         self.reader = ExpressionReader(self.graph)
-        self.scaling = SuffixFinder("scaling_factor", context=model)
+        self.suffixes = Suffixes(model)
         self.blocks = list(model.block_data_objects(active=True, descend_into=CONTAINERS))
         self.rows: list[Row] = []
         self.grey: list[tuple[Any, Placed]] = []
@@ -58,63 +51,70 @@ class _Translator:
         self.links: dict[Node, Node] = {}
 
     def translation(self) -> Translation:
-        self._refuse_other_components()
+        refusals.require_supported(self.blocks)
         self._read_grey_boxes()
         objective, sign, objective_scale = self._read_objective()
         self._read_constraints()
-        boxes = [placed for _, placed in self.grey] + list(self.reader.calls.values())
+        calls = self.reader.calls
+        boxes = [placed for _, placed in self.grey] + list(calls.boxes.values())
         self._define_outputs({leaf for placed in boxes for leaf in placed.inputs})
         self._define_arguments()
-        _require_continuous(list(self.reader.variables.values()))
+        refusals.require_continuous(list(self.reader.variables.values()))
         constant_rows = self._take_constant_rows()
 
         unknowns = self._unknowns()
         variables = [self.reader.variables[leaf] for leaf in unknowns]
-        arguments = list(self.reader.arguments.values())
-        leaves = unknowns + arguments + [leaf for placed in boxes for leaf in placed.outputs]
+        leaves = [*unknowns, *calls.ranges, *(leaf for placed in boxes for leaf in placed.outputs)]
         places = {leaf: place for place, leaf in enumerate(leaves)}
         places |= {leaf: places[output] for leaf, output in self.substituted.items()}
-        z = casadi.SX.sym("z", len(leaves))
         nodes = [self.graph.constant(0.0) if objective is None else objective]
-        nodes += [row.node for row in self.rows]
-
-        def padded(numbers: Any, filler: float) -> Array:
-            return np.append(np.array(numbers, dtype=float), np.full(len(arguments), filler))
-
-        lower, upper = declared_bounds(variables)
-        row_lower, row_upper = as_limits([(row.lower, row.upper) for row in self.rows])
-        row_numbers = {row.node: number for number, row in enumerate(self.rows)}
-        problem = Problem(
-            start=padded(starting_values(variables, lower, upper), 0.0),
-            lower=padded(lower, -np.inf),
-            upper=padded(upper, np.inf),
-            constraint_lower=row_lower,
-            constraint_upper=row_upper,
-            algebra=CasadiAlgebra(z, self.graph.express(nodes, z, places)),
-            blocks=[
-                dataclasses.replace(box.block, inputs=np.array([places[i] for i in box.inputs]))
-                for box in boxes
-            ],
-            variable_scale=_if_any(padded([self._scale(v) for v in variables], np.nan)),
-            constraint_scale=_if_any(np.array([row.scale for row in self.rows], dtype=float)),
-            objective_scale=objective_scale,
-            links=[(places[leaf], row_numbers[node]) for leaf, node in self.links.items()],
+        algebra = CasadiAlgebra(
+            self.graph, nodes + [row.node for row in self.rows], places, len(leaves)
         )
+        problem = self._problem(variables, algebra, sign, objective_scale, places)
+        problem, limits = _with_boxes(_with_defined_start(problem, len(leaves)), boxes, places)
         return Translation(
             model=self.model,
-            problem=_with_defined_start(problem, len(leaves)),
+            problem=problem,
             sign=sign,
             has_objective=objective is not None,
-            names=[v.name for v in variables]
-            + [f"argument {n + 1}" for n in range(len(arguments))],
+            names=names_of(variables) + [f"argument {n + 1}" for n in range(len(calls.ranges))],
             places=[(v, places[leaf]) for leaf, v in self.reader.variables.items() if not v.fixed],
             rows=self.rows,
             constant_rows=constant_rows,
             grey_boxes=[
                 (data, places[placed.outputs[0]])
                 for data, placed in self.grey
-                if not isinstance(data.get_external_model(), Simulator)
+                if placed.needs_interior
             ],
+            arguments=[link for link in problem.links if link[0] >= len(variables)],
+            interior=limits,
+        )
+
+    def _problem(
+        self,
+        variables: list[Any],
+        algebra: CasadiAlgebra,
+        sign: float,
+        objective_scale: float | None,
+        places: dict[Node, int],
+    ) -> Problem:
+        """The problem without its blocks. In x, external functions' arguments come last."""
+        lower, upper = declared_bounds(variables)
+        least, most = as_limits(list(self.reader.calls.ranges.values()))
+        row_lower, row_upper = as_limits([(row.lower, row.upper) for row in self.rows])
+        row_numbers = {row.node: number for number, row in enumerate(self.rows)}
+        return Problem(
+            start=np.append(starting_values(variables, lower, upper), np.clip(0.0, least, most)),
+            lower=np.append(lower, least),
+            upper=np.append(upper, most),
+            constraint_lower=row_lower,
+            constraint_upper=row_upper,
+            algebra=algebra,
+            variable_scale=_if_any([*map(self.suffixes.scale, variables), *[None] * least.size]),
+            constraint_scale=_if_any([row.scale for row in self.rows]),
+            objective_scale=objective_scale,
+            links=[(places[leaf], row_numbers[node]) for leaf, node in self.links.items()],
         )
 
     def _active(self, ctype: type) -> list[Any]:
@@ -124,33 +124,20 @@ class _Translator:
             for data in block.component_data_objects(ctype, active=True, descend_into=False)
         ]
 
-    def _scale(self, component: Any) -> float | None:
-        factor = self.scaling.find(component)
-        if factor is not None and not 0 < (factor := float(value(factor))) < np.inf:
-            raise ValueError(
-                f"The scaling_factor of '{component.name}' must be positive: {factor}."
-            )
-        return factor
-
-    def _refuse_other_components(self) -> None:
-        ctypes = {t for block in self.blocks for t in block.collect_ctypes(descend_into=False)}
-        for ctype in sorted(ctypes - set(SUPPORTED), key=lambda ctype: ctype.__name__):
-            for data in self._active(ctype)[:1] if issubclass(ctype, ActiveComponent) else ():
-                raise UnsupportedModelError(
-                    f"'{data.name}' is an active {ctype.__name__}. "
-                    "Transform it into ordinary constraints, or deactivate it."
-                )
-
     def _read_grey_boxes(self) -> None:
         adapters: dict[int, GreyBox] = {}
-        for data in self.blocks:
-            if data.ctype is ExternalGreyBoxBlock:
-                block = array_block(data, adapters)
-                inputs = [self.reader.leaf(variable) for variable in data.inputs.values()]
-                outputs = [self.graph.leaf() for _ in block.output_names]
-                self.reader.fixed |= {id(v): v for v in data.inputs.values() if v.fixed}
-                if outputs:
-                    self.grey.append((data, Placed(block, inputs, outputs)))
+        boxes = [data for data in self.blocks if data.ctype is ExternalGreyBoxBlock]
+        replaced = refusals.replaced_variables(self.blocks) if boxes else {}
+        for data in boxes:
+            block, model = array_block(data, adapters), data.get_external_model()
+            is_ours = isinstance(model, Simulator)
+            variables = model.inputs if is_ours else list(data.inputs.values())
+            refusals.require_connected(data, variables, replaced)
+            inputs = [self.reader.leaf(variable) for variable in variables]
+            outputs = [self.graph.leaf() for _ in block.output_names]
+            self.reader.fixed |= {id(v): v for v in variables if v.fixed}
+            if outputs:
+                self.grey.append((data, Placed(block, inputs, outputs, needs_interior=not is_ours)))
 
     def _read_objective(self) -> tuple[Node | None, float, float | None]:
         """The node to minimise, the sign that was applied to get it, and its scale."""
@@ -166,14 +153,14 @@ class _Translator:
             return grey[0].outputs[-1] if grey else None, 1.0, None
         node = self.reader.read(own[0].expr, own[0])
         if own[0].is_minimizing():
-            return node, 1.0, self._scale(own[0])
-        return self.graph.apply("neg", node), -1.0, self._scale(own[0])
+            return node, 1.0, self.suffixes.scale(own[0])
+        return self.graph.apply("neg", node), -1.0, self.suffixes.scale(own[0])
 
     def _read_constraints(self) -> None:
         for constraint in self._active(Constraint):
             lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
             node = self.reader.read(body, constraint)
-            self.rows.append(Row(constraint, node, lower, upper, self._scale(constraint)))
+            self.rows.append(Row(constraint, node, lower, upper, self.suffixes.scale(constraint)))
         for data, placed in self.grey:
             model = data.get_external_model()
             if names := list(model.equality_constraint_names()):
@@ -192,7 +179,10 @@ class _Translator:
             scales = _factors(given() if len(data.outputs) else None, len(data.outputs))
             triples = zip(data.outputs.values(), placed.outputs, scales, strict=False)
             for variable, output, scale in triples:
-                node, scale = self.reader.read(variable, data), scale or self._scale(variable)
+                node, scale = (
+                    self.reader.read(variable, data),
+                    scale or self.suffixes.scale(variable),
+                )
                 if variable.fixed or node in inputs or node in self.substituted:
                     equation = self.graph.difference(output, node)
                     self.rows.append(Row(f"'{variable.name}'", equation, 0.0, 0.0, scale))
@@ -204,7 +194,7 @@ class _Translator:
                     self.rows.append(Row(variable, output, variable.lb, variable.ub, scale))
 
     def _define_arguments(self) -> None:
-        for expression, leaf in self.reader.arguments.items():
+        for expression, leaf in self.reader.calls.arguments.items():
             self.links[leaf] = self.graph.difference(expression, leaf)
             self.rows.append(Row("an external function's argument", self.links[leaf], 0.0, 0.0))
 
@@ -223,7 +213,8 @@ class _Translator:
 
     def _unknowns(self) -> list[Node]:
         """The leaves of the variables that make up x, in the order of their declaration."""
-        declared = self.model.component_data_objects(Var, descend_into=CONTAINERS)
+        components = self.model.component_objects(Var, descend_into=CONTAINERS)
+        declared = (v for given in components if not given.is_reference() for v in given.values())
         order = {id(variable): rank for rank, variable in enumerate(declared)}
         variables = self.reader.variables
         leaves = [leaf for leaf in variables if leaf not in self.substituted]
@@ -234,8 +225,23 @@ def _factors(given: Any, count: int) -> list[float | None]:
     return [None] * count if given is None else [float(factor) for factor in given]
 
 
-def _if_any(scales: Array) -> Array | None:
-    return None if np.isnan(scales).all() else scales
+def _if_any(scales: list[float | None]) -> Array | None:
+    return np.array(scales, dtype=float) if any(scales) else None
+
+
+def _with_boxes(
+    problem: Problem, boxes: list[Placed], places: dict[Node, int]
+) -> tuple[Problem, tuple[Array, Array]]:
+    """The problem with its blocks, and the bounds of x within which they are called."""
+    lower, upper, blocks = problem.lower.copy(), problem.upper.copy(), []
+    least, most = interior(np.clip(problem.start, lower, upper), lower, upper)
+    for box in boxes:
+        block = dataclasses.replace(box.block, inputs=np.array([places[i] for i in box.inputs]))
+        if box.needs_interior:
+            block = kept_inside(block, least, most)
+            lower[block.inputs], upper[block.inputs] = least[block.inputs], most[block.inputs]
+        blocks.append(block)
+    return dataclasses.replace(problem, blocks=blocks), (lower, upper)
 
 
 def _with_defined_start(problem: Problem, size: int) -> Problem:
@@ -245,20 +251,3 @@ def _with_defined_start(problem: Problem, size: int) -> Problem:
     outputs = np.ones(size - start.size)
     before, after = (undefined_rows(problem, np.append(x, outputs)).sum() for x in (start, moved))
     return dataclasses.replace(problem, start=moved) if after < before else problem
-
-
-def _require_continuous(variables: Sequence[Any]) -> None:
-    """Refuses the variables that a continuous solver cannot move."""
-    for variable in variables:
-        if variable.ctype is None:
-            raise ValueError("The model still uses a variable or an output that was deleted.")
-        if variable.ctype.__name__ == "DerivativeVar":
-            raise UnsupportedModelError(
-                f"'{variable.name}' is a derivative that is not discretised. "
-                "Apply dae.collocation or dae.finite_difference first."
-            )
-        if not variable.fixed and not variable.is_continuous():
-            raise UnsupportedModelError(
-                f"Variable '{variable.name}' has the discrete domain {variable.domain}. "
-                "Fix it, or relax it with the transformation core.relax_integer_vars."
-            )

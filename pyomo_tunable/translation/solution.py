@@ -8,7 +8,9 @@ from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, NoSolutionError
 from pyomo.core import Constraint, Var
+from pyomo.core.staleflag import StaleFlagManager
 
+from pyomo_tunable.arrays import Array
 from pyomo_tunable.result import Result
 from pyomo_tunable.translation.mapping import Translation
 
@@ -21,6 +23,10 @@ class Solution(SolutionLoader):
         self._translation = translation
         self._result = result
         self._z = np.concatenate([result.x, result.outputs])
+        if np.isfinite(
+            result.objective
+        ):  # where the boxes were called, so that Pyomo can call them
+            self._z[: result.x.size] = np.clip(result.x, *translation.interior)
         self._has_point = bool(np.isfinite(result.objective))
         duals = np.concatenate([result.multipliers, result.bound_multipliers])
         self._has_duals = self._has_point and bool(np.isfinite(duals).all())
@@ -28,12 +34,21 @@ class Solution(SolutionLoader):
     def get_number_of_solutions(self) -> int:
         return int(self._has_point)
 
-    def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
+    def values(self) -> list[tuple[Any, float]]:
+        """Each free variable with its value."""
         if not self._has_point:
             raise NoSolutionError(f"{NoSolutionError.default_message} {self._result.message}")
         values = self._z.tolist()
-        found = ComponentMap((v, values[place]) for v, place in self._translation.places)
-        return _selected(found, vars_to_load, lambda variable: variable.value)
+        return [(variable, values[place]) for variable, place in self._translation.places]
+
+    def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
+        return _selected(ComponentMap(self.values()), vars_to_load, lambda variable: variable.value)
+
+    def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
+        pairs = self.values() if vars_to_load is None else self.get_vars(vars_to_load).items()
+        for variable, number in pairs:
+            variable.set_value(number, skip_validation=True)
+        StaleFlagManager.mark_all_as_stale(delayed=True)
 
     def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
         if not self._has_duals:
@@ -45,7 +60,7 @@ class Solution(SolutionLoader):
     def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
         if not self._has_duals:
             raise NoReducedCostsError()
-        costs = (self._translation.sign * self._result.bound_multipliers + 0.0).tolist()
+        costs = (self._translation.sign * self._bound_multipliers() + 0.0).tolist()
         costs += [0.0] * self._result.outputs.size
         found = ComponentMap((v, costs[place]) for v, place in self._translation.places)
         found.update(self._row_duals(Var))  # the bounds of outputs are rows
@@ -73,6 +88,16 @@ class Solution(SolutionLoader):
             suffix.update(found.get(name, {}))
             if name == "dual" and self._has_duals and self._translation.grey_boxes:
                 suffix.update(self._grey_box_duals())
+
+    def _bound_multipliers(self) -> Array:
+        """An argument reaches the end of its range through its variables' bounds: credits those."""
+        multipliers, rows = self._result.bound_multipliers, np.zeros(len(self._translation.rows))
+        for place, row in self._translation.arguments:
+            rows[row] = multipliers[place]
+        if not rows.any():
+            return multipliers
+        jacobian = self._translation.problem.algebra.derivatives(self._z)[1]
+        return multipliers + (rows @ jacobian)[: multipliers.size]
 
     def _row_duals(self, ctype: type) -> list[tuple[Any, float]]:
         duals = (self._translation.sign * self._result.multipliers + 0.0).tolist()

@@ -12,7 +12,7 @@ from pyomo_tunable.evaluation.boxes import open_boxes
 from pyomo_tunable.evaluation.model import Model
 from pyomo_tunable.settings import Settings
 from pyomo_tunable.solvers.ipopt.patterns import hessian_pattern, jacobian_pattern
-from pyomo_tunable.translation.algebra import LONG_ROW
+from pyomo_tunable.translation.compiled import LONG_ROW
 from pyomo_tunable.translation.reader import translate
 
 UNARY = "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh atanh"
@@ -137,3 +137,80 @@ def test_missing_values_are_named(m):
     m.q, m.two = 1, None
     with pytest.raises(ValueError, match="'c' contains 'two', which has no numeric value"):
         translate(m)
+
+
+def assert_derivatives(algebra, z, multipliers):
+    def slopes(z):
+        gradient, jacobian = algebra.derivatives(z)
+        return 2 * gradient - multipliers @ jacobian
+
+    expected = differences(lambda z: np.append(*algebra.values(z)), z).T @ np.append(
+        2, -multipliers
+    )
+    assert slopes(z) == approx(expected, abs=1e-6)
+    hessian = algebra.hessian(z, 2.0, multipliers).toarray()
+    assert hessian == approx(differences(slopes, z), abs=1e-6)
+
+
+@pytest.mark.parametrize("x", [-1.0, 0.5, 3.0])
+def test_a_dead_branch_that_shares_a_node_gives_no_nan(m, x):
+    root, product = pyo.sqrt(m.x), m.y * pyo.log(m.x)
+    inner = pyo.Expr_if(m.y >= 0, root * product, m.x)
+    m.f = pyo.Objective(expr=pyo.Expr_if(m.x >= 0, root, -m.x) + pyo.Expr_if(m.x >= 1, root, m.y))
+    m.c = pyo.Constraint(expr=pyo.Expr_if(m.x <= 0, m.y**2, inner) * m.x <= 1)
+    m.d = pyo.Constraint(expr=pyo.Expr_if(m.x >= 2, product / root, m.x * m.y) <= 1)
+    algebra, z = translate(m).problem.algebra, np.array([x, 0.7])
+    assert algebra.values(z)[0] == approx(
+        abs(x) ** (0.5 if x > 0 else 1) + (x**0.5 if x > 1 else 0.7)
+    )
+    assert_derivatives(algebra, z, np.array([3.0, -1.0]))
+
+
+@pytest.mark.parametrize("base", [lambda m, t: t, lambda m, t: t / m.x, lambda m, t: m.x * t])
+def test_a_power_law_is_fitted_to_data_that_start_at_zero(m, solve, base):
+    m.x.setlb(0.1)
+    m.a = pyo.Var(initialize=1)
+    m.f = pyo.Objective(
+        expr=sum((m.a * base(m, t) ** m.y - 2 * t**0.6) ** 2 for t in range(5)) + (m.x - 1) ** 2
+    )
+    solve(m)
+    assert [m.a.value, m.y.value] == approx([2, 0.6], abs=1e-5)
+
+
+def test_a_variable_power_of_a_variable_at_zero_has_derivatives(m):
+    m.f = pyo.Objective(expr=m.x**m.y)
+    algebra, z = translate(m).problem.algebra, np.array([0.0, 1.5])
+    assert (algebra.values(z)[0], *algebra.derivatives(z)[0]) == (0, 0, 0)
+
+
+@pytest.mark.parametrize(
+    "square",
+    [lambda x: pyo.sqrt(x) ** 2, lambda x: pyo.sqrt(x) * pyo.sqrt(x), lambda x: (x**0.5) ** 2],
+)
+def test_a_square_root_that_cancels_keeps_its_domain(m, square):
+    m.f = pyo.Objective(expr=square(m.x) + (m.x + 1) ** 2)
+    pyo.SolverFactory("tunable_sqp").solve(m)
+    assert 0 <= m.x.value < 1e-4 and pyo.value(m.f) == approx(1, abs=1e-3)
+
+
+def test_long_sums_and_long_rows_leave_the_hessian_right_and_its_factors_sparse(m):
+    size = 3 * LONG_ROW
+    m.v = pyo.Var(range(size))
+    m.norm = pyo.Expression(expr=pyo.sqrt(sum(v**2 for v in m.v.values())))
+    m.f = pyo.Objective(expr=pyo.log(sum(pyo.exp(v / m.norm) for v in m.v.values())) * m.y)
+    m.c = pyo.Constraint(expr=sum(m.x * m.v[i] * m.v[i - 1] / 9 for i in range(1, size)) <= m.norm)
+    algebra, z = translate(m).problem.algebra, np.linspace(-1, 2, size + 2)
+    assert_derivatives(algebra, z, np.array([3.0]))
+    assert sum(factor.nnz for factor in algebra.hessian_factors(z, 1.0, np.ones(1))) < 20 * size
+    at_zero = algebra.hessian(z, 0.0, np.zeros(1))
+    assert at_zero.nnz == algebra.hessian(z, 1.0, np.ones(1)).nnz
+
+
+def test_names_are_pyomos_own(m):
+    m.keys_ = pyo.Set(
+        dimen=None, initialize=[1, 1.5, "1", "x,y", (2, 1e-9), ("a", 3), (True, None)]
+    )
+    m.part = pyo.Block(["a b", 2])
+    m.part["a b"].v = pyo.Var(m.keys_)
+    m.f = pyo.Objective(expr=m.x + sum(m.part["a b"].v.values()))
+    assert translate(m).names == [v.name for v in [m.x, *m.part["a b"].v.values()]]

@@ -1,0 +1,53 @@
+"""Keeps the callbacks that were written for an interior-point solver off their inputs' bounds.
+
+They are called a few units of round-off inside. The problem keeps its bounds, so its feasible set,
+its optimum and its multipliers stay what they are.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pyomo_tunable.arrays import EPSILON, Array
+from pyomo_tunable.problem import Block
+
+ROUND_OFF = 16 * EPSILON
+# The reciprocal of a smaller distance, or of its square, would come close to overflow.
+SMALLEST_MARGIN = 1e-100
+
+
+def interior(start: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The bounds, moved inwards by the round-off in a step from ``start`` to them."""
+    width = np.maximum(upper - lower, 0.0)
+
+    def margin(bound: Array) -> Array:
+        bound = np.where(np.isfinite(bound), bound, 0.0)
+        size = np.maximum(np.abs(bound), np.abs(start))
+        # A start on a bound of 0 tells nothing of the variable's size.
+        size = np.where(size > 0, size, np.minimum(width, 1.0))
+        return np.minimum(np.maximum(ROUND_OFF * size, SMALLEST_MARGIN), width / 2)
+
+    return lower + margin(lower), upper - margin(upper)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Inside:
+    callback: Callable[..., Any]
+    lower: Array
+    upper: Array
+
+    def __call__(self, x: Array, *weights: Array) -> Any:
+        return self.callback(np.clip(x, self.lower, self.upper), *weights)
+
+
+def kept_inside(block: Block, lower: Array, upper: Array) -> Block:
+    """The block with callbacks that stay within these bounds of x."""
+    limits = lower[block.inputs], upper[block.inputs]
+    callbacks: dict[str, Any] = {
+        kind: _Inside(callback, *limits)
+        for kind in ("value", "jacobian", "hessian")
+        if (callback := getattr(block, kind)) is not None
+    }
+    return dataclasses.replace(block, **callbacks)

@@ -1,0 +1,32 @@
+"""Finds the sums that make a Hessian full, such as the one under the root of a norm."""
+
+import numpy as np
+
+from pyomo_tunable.translation.graph import Batch, Graph, Node
+
+LONG_SUM = 50
+
+
+def long_sums(graph: Graph) -> list[Node]:
+    """The sums of many terms, nested sums included, that enter a nonlinear operation."""
+    size = len(graph.definitions)
+    is_constant, is_long, is_bent = np.zeros((3, size), dtype=bool)
+    is_constant[list(graph.constants)] = True
+    terms, batches = 1 - is_constant.astype(int), list(graph.batches())
+    for batch in batches:
+        total = np.add.reduceat(terms[batch.operands], np.cumsum(batch.counts) - batch.counts)
+        total = np.where(_are_linear(batch, is_constant), total, 1)
+        is_long[batch.nodes] = total > LONG_SUM
+        terms[batch.nodes] = np.where(total > LONG_SUM, 1, total)
+    for batch in reversed(batches) if is_long.any() else ():
+        bends = is_bent[batch.nodes] | ~_are_linear(batch, is_constant)
+        is_bent[np.array(batch.operands)[np.repeat(bends, batch.counts)]] = True
+    return np.flatnonzero(is_long & is_bent).tolist()
+
+
+def _are_linear(batch: Batch, is_constant: np.ndarray) -> np.ndarray:
+    if batch.operation == "prod":
+        return is_constant[batch.operands[::2]] | is_constant[batch.operands[1::2]]
+    if batch.operation == "div":
+        return is_constant[batch.operands[1::2]]
+    return np.full(len(batch.nodes), batch.operation in ("sum", "neg"))
