@@ -176,7 +176,9 @@ def pyomo_model(
     start, lower, upper = (units * array for array in (start, problem.lower, problem.upper))
     m = pyo.ConcreteModel()
     m.x = pyo.Var(
-        range(start.size), initialize=lambda m, i: start[i], bounds=lambda m, i: (lower[i], upper[i])
+        range(start.size),
+        initialize=lambda m, i: start[i],
+        bounds=lambda m, i: (lower[i], upper[i]),
     )
     names = [f"y{i}" for i in range(problem.value(problem.start).size)]
     m.box = TunableBlock(inputs=m.x, outputs=names, **callbacks)
@@ -188,7 +190,9 @@ def pyomo_model(
     return m
 
 
-def solve_model(m: pyo.ConcreteModel, solver: str = "tunable_sqp", builds_count: bool = False, **options: Any) -> Run:
+def solve_model(
+    m: pyo.ConcreteModel, solver: str = "tunable_sqp", builds_count: bool = False, **options: Any
+) -> Run:
     found = pyo.SolverFactory(solver).solve(m, max_evaluations=MAX_EVALUATIONS, **options).solver
     # A builder that runs no simulation through the solver stands for one with each build.
     unpaid = found.surrogate_builds if builds_count else 0
@@ -284,6 +288,10 @@ def measure(
     return {name: done[name] for name in names if done[name] is not None}
 
 
+def geometric_mean(numbers: list[float]) -> float:
+    return float(np.exp(np.log(numbers).mean()))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", default=ROWS, help=", ".join(ROWS))
@@ -313,7 +321,7 @@ def main() -> None:
         claims = [run["solved"] for run in done.values() if run["status"] == "optimal"]
         print(
             f"| {row} | {len(done) - len(missed)} of {len(done)} | {sum(claims)} "
-            f"| {claims.count(False)} | {np.exp(np.log(ratios).mean()):.2f} | {', '.join(missed)} |",
+            f"| {claims.count(False)} | {geometric_mean(ratios):.2f} | {', '.join(missed)} |",
             flush=True,
         )
 

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from pyomo_tunable.result import Status
 from pyomo_tunable.settings import Settings
-from pyomo_tunable.solvers.ipopt.driver import LBFGS_HISTORY, SCALING_SLACK
+from pyomo_tunable.solvers.ipopt.driver import LBFGS_HISTORY
+from pyomo_tunable.solvers.ipopt.final_test import SLACK
 from pyomo_tunable.solvers.outcome import TERMINATIONS
 
 PAGE = """\
@@ -124,7 +125,7 @@ def page() -> str:
         options="\n".join(options),
         statuses="\n".join(statuses),
         history=LBFGS_HISTORY,
-        slack=SCALING_SLACK,
+        slack=SLACK,
     )
 
 

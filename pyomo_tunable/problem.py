@@ -84,12 +84,3 @@ class Problem:
     def comm(self) -> Any:
         """The communicator over which the blocks are distributed, or ``None``."""
         return next((block.comm for block in self.blocks if block.comm is not None), None)
-
-    def typical_sizes(self) -> Array:
-        """Each variable's magnitude: the user's, else from its start and bounds."""
-        reach = np.maximum(np.abs(self.lower), np.abs(self.upper))
-        start = np.abs(np.clip(self.start, self.lower, self.upper))
-        sizes = np.minimum(np.maximum(1.0, start), np.where(reach > 0, reach, 1.0))
-        if self.variable_scale is None:
-            return sizes
-        return np.where(np.isnan(self.variable_scale), sizes, 1 / self.variable_scale)

@@ -4,14 +4,20 @@ import math
 import os
 from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from pyomo_tunable.result import Iteration
 
 
+class _Unset(float):
+    """A default that the solver may adapt to the problem, where a user's number would bind it."""
+
+
 def _number(wanted: str, accepts: Callable[[float], bool], kind: type = float) -> Any:
     def convert(given: Any) -> Any:
+        if isinstance(given, _Unset):
+            return given
         try:
             number = float(given)
             if accepts(number) and kind(number) == number:
@@ -62,10 +68,16 @@ class Settings:
     """Options, converted and checked when made. Numbers may come as text."""
 
     tol: float = _option(
-        1e-7, _positive, "Largest entry of the Lagrangian's gradient, and of complementarity."
+        _Unset(1e-7),
+        _positive,
+        "Largest entry of the Lagrangian's gradient, and of complementarity, in the scaled "
+        "problem. If you set it, it holds in the model's units too.",
     )
     constr_viol_tol: float = _option(
-        1e-8, _positive, "Largest violation of any constraint, in the model's units."
+        _Unset(1e-8),
+        _positive,
+        "Largest violation of any constraint, both scaled and in the model's units. Unless you "
+        "set it, a simulator's noise may exceed it.",
     )
     max_iter: int = _option(1000, _count, "Most outer iterations.")
     time_limit: float | None = _option(
@@ -87,10 +99,16 @@ class Settings:
         None, _executor, "Runs finite differences and independent blocks side by side."
     )
     difference_step: float = _option(
-        1.5e-8, _fraction, "Relative step of forward differences: the root of the values' accuracy."
+        _Unset(1.5e-8),
+        _fraction,
+        "Relative step of forward differences: the root of the values' accuracy. Unless you set "
+        "it, that accuracy is measured.",
     )
     initial_tolerance: float = _option(
-        0.1, _positive, "Error allowed in each output of the first surrogate (tau_0)."
+        _Unset(0.1),
+        _positive,
+        "Most error allowed in each output of a surrogate (tau_0). Unless you set it, it is "
+        "relative to the output's size, once that is known.",
     )
     max_refinements: int = _option(10, _count, "Most refinements of the surrogates at one iterate.")
     max_inner_iter: int = _option(50, _count, "Most SQP iterations on one surrogate.")
@@ -109,6 +127,14 @@ class Settings:
     relative_error: float = _option(
         0.5, _fraction, "Gradient, Jacobian and constraint errors allowed per unit KKT residual."
     )
+
+    def is_set(self, name: str) -> bool:
+        """Whether the user chose this option's number."""
+        return not isinstance(getattr(self, name), _Unset)
+
+    def loosened(self, factor: float) -> "Settings":
+        """The same options with a multiple of ``tol``."""
+        return replace(self, tol=type(self.tol)(factor * self.tol))
 
     def __post_init__(self) -> None:
         for option in fields(self):

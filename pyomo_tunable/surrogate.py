@@ -75,3 +75,4 @@ class Request:
     _remember: Callable[[Array, float, Callable[[], dict[str, Any]]], dict[str, Any]] | None = None
     # For the same: it reads what users' functions return, by the block's names.
     _layout: Any = None
+    _sizes: Array | None = None

@@ -1,6 +1,5 @@
 """A block's true functions. Every call is checked, copied, cached, counted and recorded here."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.differences import Differences
 from pyomo_tunable.evaluation.ledger import Ledger
 from pyomo_tunable.evaluation.memory import Memory
+from pyomo_tunable.evaluation.resolution import Resolution
 from pyomo_tunable.evaluation.shapes import Layout, as_array
 from pyomo_tunable.evaluation.side_by_side import run_side_by_side
 from pyomo_tunable.problem import Block
@@ -20,9 +20,6 @@ from pyomo_tunable.result import Status, Stop
 
 NO_KEY = np.empty(0)
 COUNTERS = {"value": "simulations", "jacobian": "jacobians", "hessian": "hessians"}
-# Noise counts as such when it exceeds this share of the value: well above round-off.
-NOISE_THRESHOLD = 1e-13
-LARGEST_DIFFERENCE_STEP = 1e-2
 
 
 class BlackBox:
@@ -38,10 +35,21 @@ class BlackBox:
         self.layout = Layout(block.output_names, block.input_names)
         self.shape = self.layout.shape
         self.has_hessian = block.hessian is not None
-        self.noise = np.zeros(self.shape[0])
-        self.noise_is_measured = False
-        self.is_noisy = False
-        self._variation = np.zeros(self.shape[0])
+        self.lower, self.upper = differences.lower, differences.upper
+        self.resolution = Resolution(self.shape[0])
+
+    @property
+    def sizes(self) -> Array:
+        """The inputs' sizes."""
+        return self.differences.sizes
+
+    def resize(self, sizes: Array) -> None:
+        """Takes in revised sizes of the inputs."""
+        self.differences.sizes = sizes
+
+    def noise(self, value: Array) -> Array:
+        """The noise known to be in these outputs."""
+        return self.resolution.noise(value)
 
     def call(self, label: str, account: str, action: Callable[[], Any], shared: bool = True) -> Any:
         """Runs users' code on every rank. With ``shared``, all get rank 0's answer."""
@@ -69,6 +77,12 @@ class BlackBox:
         """The outputs at ``x``."""
         return self._result("value", x)
 
+    def values(self, points: Sequence[Array]) -> list[Array | None]:
+        """The outputs at several points, side by side if possible; ``None`` where they fail."""
+        run_side_by_side([(self, x) for x in points], "value")
+        records = [self._record("value", x, NO_KEY) for x in points]
+        return [record.arrays.get("result") for record in records]
+
     def jacobian(self, x: Array) -> Array:
         """The dense Jacobian at ``x``, the block's own or by differences."""
         return dense(self.compact_jacobian(x))
@@ -77,12 +91,8 @@ class BlackBox:
         """The same Jacobian, but sparse if the block returns it so."""
         x = self._inputs(x)
         if self.block.jacobian is not None:
-            jacobian = self._result("jacobian", x)
-        else:
-            jacobian = self.differences.jacobian(self._values, x, self.value(x))
-        slopes = abs(jacobian) * np.maximum(self.differences.sizes, np.abs(x))
-        self._variation = np.maximum(self._variation, dense(slopes.max(axis=1)).ravel())
-        return jacobian
+            return self._result("jacobian", x)
+        return self.differences.jacobian(self.values, x, self.value(x), self.resolution)
 
     def hessian(self, x: Array, weights: Array) -> Any:
         """The weighted sum of the outputs' Hessians at ``x``: a matrix or an operator."""
@@ -129,39 +139,20 @@ class BlackBox:
         """Moves from forward to central differences. False if there is nothing to change."""
         if self.block.jacobian is not None or self.differences.central:
             return False
-        step = self.differences.step ** (2 / 3)
-        self.differences = dataclasses.replace(self.differences, central=True, step=step)
+        self.differences.central = True
         return True
 
     def measure_noise(self, x: Array) -> bool:
-        """Measures the noise at ``x`` and fits the differences to it. True if it is news."""
-        value, before = self.value(x), self.noise
-        noise = self.differences.noise(self._values, x, value)
-        self.noise, self.noise_is_measured = np.maximum(noise, before), True
-        # Round-off in a large constant term is noise too, next to what the output varies by.
-        relative = noise / np.maximum(1.0, np.minimum(np.abs(value), self._variation))
-        significant = (relative > NOISE_THRESHOLD) & (noise > 10 * before)
-        if not significant.any():
-            return False
-        self.is_noisy = True
-        step = min(relative.max() ** (1 / 3), LARGEST_DIFFERENCE_STEP)
-        self.differences = dataclasses.replace(
-            self.differences, central=True, step=max(step, self.differences.step)
-        )
-        return True
+        """Measures the noise at ``x``. True if it is news."""
+        return self.differences.measure(self.values, x, self.value(x), self.resolution)
 
     def _inputs(self, x: Array) -> Array:
         x = np.array(x, dtype=float)
         if x.shape != self.shape[1:]:
             raise ValueError(f"Block '{self.block.name}' has {self.shape[1]} inputs: {x.shape}.")
-        if not ((self.differences.lower <= x) & (x <= self.differences.upper)).all():
+        if not ((self.lower <= x) & (x <= self.upper)).all():
             raise EvaluationError(f"Block '{self.block.name}': the point is out of bounds.")
         return x
-
-    def _values(self, points: Sequence[Array]) -> list[Array | None]:
-        run_side_by_side([(self, x) for x in points], "value")
-        records = [self._record("value", x, NO_KEY) for x in points]
-        return [record.arrays.get("result") for record in records]
 
     def _result(self, kind: str, x: Array, key: Array = NO_KEY) -> Any:
         record = self._record(kind, self._inputs(x), key)
@@ -210,4 +201,6 @@ class BlackBox:
         setattr(costs, counter, getattr(costs, counter) + 1)
         costs.failures += record.failure is not None
         self.memory.keep(record)
+        if record.kind == "value" and record.failure is None:
+            self.resolution.observe(record.x, record.arrays["result"])
         return record

@@ -1,10 +1,10 @@
 """Sets up a problem's black boxes for one solve."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-import numpy as np
-
+from pyomo_tunable.arrays import Array
 from pyomo_tunable.checkpoint import Checkpoint
 from pyomo_tunable.evaluation.blackbox import BlackBox
 from pyomo_tunable.evaluation.differences import Differences
@@ -15,7 +15,9 @@ from pyomo_tunable.settings import Settings
 
 
 @contextmanager
-def open_boxes(problem: Problem, settings: Settings) -> Iterator[tuple[list[BlackBox], Ledger]]:
+def open_boxes(
+    problem: Problem, settings: Settings, sizes: Array
+) -> Iterator[tuple[list[BlackBox], Ledger]]:
     """The problem's boxes and their common ledger. The checkpoint is held until the exit."""
     ledger = Ledger(settings, problem.comm)
     if ledger.comm is not None and settings.executor is not None:
@@ -33,11 +35,13 @@ def open_boxes(problem: Problem, settings: Settings) -> Iterator[tuple[list[Blac
         )
         notes = ledger.from_root([] if checkpoint is None else checkpoint.warnings)
         ledger.warnings.update({note: note for note in notes})
-        boxes, sizes = [], problem.typical_sizes()
+        boxes, by_block = [], defaultdict(list)
+        for record in stored:
+            by_block[record.block].append(record)
         for block in problem.blocks:
             lower, upper = problem.lower[block.inputs], problem.upper[block.inputs]
-            step = max(settings.difference_step, np.finfo(float).eps)
-            differences = Differences(lower, upper, np.minimum(1.0, sizes[block.inputs]), step)
-            memory = Memory(ledger, (r for r in stored if r.block == block.name), checkpoint)
+            step, trusted = settings.difference_step, settings.is_set("difference_step")
+            differences = Differences(lower, upper, sizes[block.inputs], step, trusted)
+            memory = Memory(ledger, by_block[block.name], checkpoint)
             boxes.append(BlackBox(block, differences, ledger, memory))
         yield boxes, ledger

@@ -100,11 +100,12 @@ def build_surrogate(
         trial=None if trial is None else trial.copy(),
         previous=None if previous is None else previous.built,
         exact=None if box.block.value is None else box,
-        lower=box.differences.lower.copy(),
-        upper=box.differences.upper.copy(),
+        lower=box.lower.copy(),
+        upper=box.upper.copy(),
         weights=None if weights is None else weights.copy(),
         _remember=partial(_remember, box),
         _layout=box.layout,
+        _sizes=box.sizes,
     )
     key = np.array([float(refinements)])
     has_state = hasattr(builder, "save") and hasattr(builder, "restore")

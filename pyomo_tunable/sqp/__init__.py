@@ -5,17 +5,20 @@ import numpy as np
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.boxes import open_boxes
 from pyomo_tunable.evaluation.model import Model
-from pyomo_tunable.evaluation.start import starting_point
 from pyomo_tunable.problem import Problem
 from pyomo_tunable.result import Result, Status, Stop
+from pyomo_tunable.scaling import scaled_start, starting_sizes
 from pyomo_tunable.settings import Settings
 from pyomo_tunable.sqp.accuracy.models import Models
 from pyomo_tunable.sqp.accuracy.outer import OuterIteration
 from pyomo_tunable.sqp.exact import exact_sqp
 from pyomo_tunable.sqp.iterate import Stepper
 from pyomo_tunable.sqp.optimality import row_bounds
+from pyomo_tunable.sqp.presets import examinations
 from pyomo_tunable.sqp.progress import Observer, Progress
-from pyomo_tunable.sqp.step.curvature import require_dense_size
+from pyomo_tunable.sqp.safeguards.restart import Restart
+from pyomo_tunable.sqp.safeguards.violation_peak import ViolationPeak
+from pyomo_tunable.sqp.termination.verdict import Termination
 from pyomo_tunable.sqp.tunable import tunable_sqp
 
 
@@ -26,17 +29,19 @@ def solve(problem: Problem, settings: Settings, observer: Observer | None = None
     """
     tunable = settings.use_surrogates and any(block.surrogate for block in problem.blocks)
     _check_blocks(problem, settings)
-    with open_boxes(problem, settings) as (boxes, ledger):
+    with open_boxes(problem, settings, starting_sizes(problem)) as (boxes, ledger):
         progress = Progress(problem, ledger, observer)
-        stepper = Stepper(problem, settings, progress.history)
         try:
             if np.greater(*row_bounds(problem)).any():
                 raise Stop(Status.INFEASIBLE, "A lower bound exceeds its upper bound.")
-            start = starting_point(problem, boxes)
+            start, scaling = scaled_start(problem, boxes)
+            stepper = Stepper(problem, settings, scaling, progress.history)
+            recoveries = [ViolationPeak(stepper), Restart(stepper)]
+            termination = Termination(stepper, progress, examinations(stepper), recoveries)
             if tunable:
-                tunable_sqp(OuterIteration(Models(problem, boxes), stepper, progress), start)
-            else:
-                exact_sqp(Model(problem, boxes), start, stepper, progress)
+                models = Models(problem, boxes, scaling)
+                tunable_sqp(OuterIteration(models, stepper, termination, progress), start)
+            exact_sqp(Model(problem, boxes), start, stepper, termination, progress)
         except Stop as stop:
             return progress.result(stop.status, stop.detail)
         except EvaluationError as error:
@@ -44,7 +49,6 @@ def solve(problem: Problem, settings: Settings, observer: Observer | None = None
             return progress.result(status, str(error))
         except KeyboardInterrupt:
             return progress.result(Status.INTERRUPTED)
-        return progress.result(Status.OPTIMAL)
 
 
 def _check_blocks(problem: Problem, settings: Settings) -> None:
@@ -53,5 +57,3 @@ def _check_blocks(problem: Problem, settings: Settings) -> None:
             continue
         if block.value is None:
             raise ValueError(f"Block '{block.name}' has no value, so it needs use_surrogates=True.")
-        if block.hessian is None:
-            require_dense_size(block.name, len(block.inputs))

@@ -12,11 +12,13 @@ from pyomo_tunable.arrays import Array, largest
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.problem import Problem
+from pyomo_tunable.scaling import Scales, Scaling
 from pyomo_tunable.settings import Settings
-from pyomo_tunable.sqp.optimality import is_feasible, kkt_residual, violation
+from pyomo_tunable.sqp.optimality import Residuals, constraint_noise, measure, violations
 from pyomo_tunable.sqp.search.elastic import elastic_step
 from pyomo_tunable.sqp.search.line_search import LineSearch, Move
 from pyomo_tunable.sqp.search.merit import Merit
+from pyomo_tunable.sqp.search.relaxed import relaxed_step
 from pyomo_tunable.sqp.step.active_set import ActiveSet
 from pyomo_tunable.sqp.step.curvature import Curvature
 from pyomo_tunable.sqp.step.direction import Step, sqp_step
@@ -27,8 +29,6 @@ from pyomo_tunable.sqp.step.subproblem import Linearization
 # From then on it is the paper's: its weights stay, and its penalty only grows.
 RESCALING_ITERATIONS = 200
 NEEDLESSLY_STEEP = 10.0
-# A solution also has scaled residuals below this multiple of tol, whatever the model's units.
-RELATIVE_TOLERANCE = 100.0
 # The radius is the length, relative to the variables' sizes, of steps that have worked.
 FIRST_RADIUS, SMALLEST_RADIUS, LARGEST_RADIUS = 1.0, 1e-8, 1e3
 # The longest first trial, in radii: with a quasi-Newton matrix that has overshot, and otherwise.
@@ -38,66 +38,52 @@ WARY_REACH, BOLD_REACH = 1e2, 1e4
 
 
 @dataclass(frozen=True)
-class Iterate:
-    """A point with its best multipliers and its distance from a solution.
-
-    It is ``settled`` when it meets the tolerances, and ``converged`` when it also does so relative
-    to the problem's scale, so that a model in tiny units is not solved by its starting point.
-    """
+class Iterate(Residuals):
+    """A point with its scales, its best multipliers and its distance from a solution."""
 
     point: Point
+    scales: Scales
     linear: Linearization
     duals: Array
-    residual: float
-    relative_residual: float
-    violation: float
-    feasible: bool
-    settled: bool
-    converged: bool
 
     @property
     def multipliers(self) -> Array:
         """The constraints' multipliers."""
         return self.duals[self.linear.size :]
 
-    @property
-    def distance(self) -> float:
-        """The larger of the KKT residual and the violation."""
-        return max(self.residual, self.violation)
-
 
 class Stepper:
     """The multipliers, merit function, curvature and step radius of a solve.
 
-    ``steepest`` is the largest scaled gradient seen: the objective's natural unit.
-    ``may_rescale`` allows a merit function that has become needlessly steep to be scaled anew.
+    ``strongest_pulls`` holds the most that the constraints have added to each variable's slope.
     """
 
-    def __init__(self, problem: Problem, settings: Settings, history: Sized) -> None:
+    def __init__(
+        self, problem: Problem, settings: Settings, scaling: Scaling, history: Sized
+    ) -> None:
         self.settings = settings
+        self.scaling = scaling
         self.merit = Merit(settings.initial_penalty, np.ones(problem.constraint_lower.size))
-        self.steepest = 0.0
-        self.may_rescale = True
+        self.latest_move: tuple[Point, Point] | None = None
+        self.strongest_pulls = np.zeros(problem.start.size)
+        self._may_rescale = True
         self._history = history
-        self._sizes = problem.typical_sizes()
         self._curvature = Curvature(problem)
         self._duals = np.zeros(problem.start.size + problem.constraint_lower.size)
         self._radius = FIRST_RADIUS
         self._is_scaled = self._has_overshot = self._was_elastic = False
 
-    def assess(self, point: Point) -> Iterate:
-        """Estimates the multipliers at ``point``, and tests it."""
-        linear = Linearization(point, np.maximum(self._sizes, np.abs(point.x)))
-        self.steepest = max(self.steepest, linear.gradient_norm)
-        duals, residual = _best_duals(linear, self._duals)
-        unbalanced = largest(linear.residual(linear.scale_duals(duals))) * linear.unit
-        relative, tol = unbalanced / (self.steepest or 1.0), self.settings.tol
-        feasible = is_feasible(point, self.settings.constr_viol_tol)
-        settled = feasible and residual <= tol
-        converged = settled and max(relative, linear.violation) <= RELATIVE_TOLERANCE * tol
-        return Iterate(
-            point, linear, duals, residual, relative, violation(point), feasible, settled, converged
-        )
+    def assess(self, point: Point, duals: Array | None = None) -> Iterate:
+        """Tests ``point``, with the best of ``duals``, the last step's, and fitted multipliers."""
+        scales = self.scaling.revise(point)
+        linear = _clear_of_noise(Linearization(point, scales.variables))
+        rated = [
+            (measure(point, candidate, scales, self.settings), candidate)
+            for candidate in _multiplier_estimates(linear, self._duals if duals is None else duals)
+        ]
+        # With redundant rows the fitted ones can have the wrong signs.
+        residuals, duals = rated[rated[1][0].stationarity < rated[0][0].stationarity / 2]
+        return Iterate(**vars(residuals), point=point, scales=scales, linear=linear, duals=duals)
 
     def direction(self, iterate: Iterate) -> LineSearch | None:
         """Computes the step, updates the penalty, and returns the search along the step."""
@@ -110,11 +96,25 @@ class Stepper:
 
     def accept(self, search: LineSearch, move: Move) -> None:
         """Learns curvature and radius from a move."""
-        self._curvature.learn(search.origin, move.point, self._sizes)
+        self.learn(search.origin, move.point)
+        pulls = np.abs(search.step.duals[search.linear.size :]) @ abs(
+            search.origin.derivatives.jacobian
+        )
+        self.strongest_pulls = np.maximum(self.strongest_pulls, pulls)
+        self.latest_move = search.origin, move.point
         taken = move.alpha * search.step.length
         self._has_overshot |= move.overshot
         radius = max(taken, self._radius / 10) if move.overshot else max(2 * taken, self._radius)
         self._radius = min(max(radius, SMALLEST_RADIUS), LARGEST_RADIUS)
+
+    def learn(self, old: Point, new: Point) -> None:
+        """Learns curvature from two points of one model."""
+        self._curvature.learn(old, new, self.scaling.sizes)
+
+    def keep_merit_steep(self) -> bool:
+        """Stops the merit function from being scaled anew. False if that is no news."""
+        was_allowed, self._may_rescale = self._may_rescale, False
+        return was_allowed
 
     def restart(self) -> None:
         """Forgets the curvature, the radius and the multipliers, in case they mislead."""
@@ -131,7 +131,9 @@ class Stepper:
         elif self._is_scaled:
             # Near a degenerate point, least squares can return multipliers that mean nothing.
             multipliers = np.clip(multipliers, -10 * self.merit.prices, 10 * self.merit.prices)
-        hessian, exact = self._curvature.hessian(iterate.point, multipliers, self._sizes, as_matrix)
+        hessian, exact = self._curvature.hessian(
+            iterate.point, multipliers, iterate.linear.sizes, as_matrix
+        )
         return iterate.linear.scale_hessian(hessian), exact
 
     def _search(self, iterate: Iterate, as_matrix: bool) -> LineSearch | None:
@@ -140,29 +142,37 @@ class Stepper:
         step = sqp_step(linear, hessian, exact, linear.scale_duals(iterate.duals), radius)
         reach = radius * (WARY_REACH if wary else BOLD_REACH)
         if step is not None and (iterate.feasible or step.length <= reach):
-            self._update_penalty(linear, step)
-        elif isinstance(hessian, LinearOperator):
-            return self._search(iterate, as_matrix=True)
+            self._update_penalty(iterate, step)
         else:
             if not self._is_scaled:
                 self.merit = Merit.scaled_at(linear, self.settings.initial_penalty * linear.unit)
-            found = elastic_step(linear, hessian, self.merit, radius)
+            restore = relaxed_step if isinstance(hessian, LinearOperator) else elastic_step
+            found = restore(linear, hessian, self.merit, radius)
             if found is None:
                 return None
             step, self.merit = found
         self._duals, self._was_elastic = step.duals, step.attainable is not None
-        self._is_scaled = True
+        is_first, self._is_scaled = not self._is_scaled, True
         longest = radius * (WARY_TRIAL if wary and not exact else BOLD_TRIAL)
-        return LineSearch(linear, step, self.merit, self.settings.armijo, longest)
+        return LineSearch(
+            linear,
+            step,
+            self.merit,
+            self.settings.armijo,
+            longest,
+            iterate.settled or (iterate.feasible and is_first),
+            exact,
+        )
 
-    def _update_penalty(self, linear: Linearization, step: Step) -> None:
+    def _update_penalty(self, iterate: Iterate, step: Step) -> None:
+        linear = iterate.linear
         settings, point, multipliers = self.settings, linear.point, step.duals[linear.size :]
-        least = settings.initial_penalty * max(linear.unit, 1e-6 * self.steepest)
+        least = settings.initial_penalty * max(linear.unit, 1e-6 * iterate.scales.objective)
         fresh = Merit.scaled_at(linear, least / (NEEDLESSLY_STEEP if self._is_scaled else 1))
         fresh = dataclasses.replace(fresh, weights=np.maximum(fresh.weights, 2 * abs(multipliers)))
         self.merit = self.merit.covering(multipliers, settings.penalty_margin)
         if not self._is_scaled or (
-            self.may_rescale
+            self._may_rescale
             and len(self._history) <= RESCALING_ITERATIONS
             and largest(self.merit.prices / fresh.prices) > NEEDLESSLY_STEEP
         ):
@@ -174,11 +184,23 @@ class Stepper:
             self.merit = dataclasses.replace(self.merit, penalty=2 * rise / reduction)
 
 
-def _best_duals(linear: Linearization, last: Array) -> tuple[Array, float]:
-    """Least-squares multipliers on the active set of ``last``, and their KKT residual.
+def _clear_of_noise(linear: Linearization) -> Linearization:
+    """Mends an inequality that is violated within its noise by steps of a third of that noise.
 
-    With redundant rows those can have the wrong signs, so ``last`` itself is kept if much better.
+    A shorter step may never change the reading, and a longer one gives up more of the objective.
     """
+    size, noise = linear.size, constraint_noise(linear.point)
+    if not noise.any():
+        return linear
+    missed = violations(linear.point)
+    sides = (linear.upper[size:] < 0) * 1.0 - (linear.lower[size:] > 0)
+    return linear.shifted(
+        (noise / 3 - missed) * sides * (missed <= noise) * ~linear.is_equality[size:]
+    )
+
+
+def _multiplier_estimates(linear: Linearization, last: Array) -> list[Array]:
+    """Least-squares multipliers on the active set of ``last``, and ``last`` itself."""
     point, size = linear.point, linear.size
     on_lower, on_upper = linear.lower[:size] == 0, linear.upper[:size] == 0
     sides = last.copy()
@@ -186,11 +208,10 @@ def _best_duals(linear: Linearization, last: Array) -> tuple[Array, float]:
         sides[:size] = on_lower * 1.0 - on_upper
     active = ActiveSet(linear, sides)
     fitted = active.with_right_signs(Projector(active).least_squares(linear.gradient))
-    rated = []
-    for duals in (linear.unscale_duals(fitted), last.copy()):
+    estimates = [linear.unscale_duals(fitted), last.copy()]
+    for duals in estimates:
         # A variable on its bound takes up whatever pushes it outwards.
         push = point.derivatives.gradient - duals[size:] @ point.derivatives.jacobian
         held = (on_lower & (push > 0)) | (on_upper & (push < 0))
         duals[:size] = np.where(on_lower | on_upper, push * held, duals[:size])
-        rated.append((duals, kkt_residual(point, duals[size:], duals[:size])))
-    return rated[1] if rated[1][1] < rated[0][1] / 2 else rated[0]
+    return estimates

@@ -21,22 +21,24 @@ class Progress:
         self.problem = problem
         self.ledger = ledger
         self.history: list[Iteration] = []
-        self.best: Iterate | None = None
+        self._best: Iterate | None = None
+        self._best_feasible: Iterate | None = None
         self._observer = observer
         self._stop_asked = False
 
     def record(self, iterate: Iterate, merit: Merit, **step: Any) -> None:
         """Adds an outer iterate to the history and shows it to the observers."""
-        point, best = iterate.point, self.best
+        point, best = iterate.point, self._best
         comparable = best is not None and best.point.model is point.model
         if best is None or not comparable or merit(point) <= merit(best.point):
-            self.best = iterate
+            self._best = iterate
+        self._note_if_feasible(iterate)
         entry = Iteration(
             number=len(self.history),
             x=point.x.copy(),
             objective=point.objective,
             constraint_violation=iterate.violation,
-            kkt_residual=iterate.residual,
+            kkt_residual=iterate.reported,
             costs=self.ledger.snapshot(),
             merit=merit(point),
             penalty=merit.penalty,
@@ -46,6 +48,21 @@ class Progress:
             **step,
         )
         self.add(entry)
+
+    def adopt(self, iterate: Iterate) -> None:
+        """Makes this the point that a result reports: a verdict's, or one known more accurately."""
+        self._best = iterate
+        self._note_if_feasible(iterate)
+
+    def _note_if_feasible(self, iterate: Iterate) -> None:
+        best, point = self._best_feasible, iterate.point
+        is_feasible = iterate.feasible and iterate.violation <= self.ledger.settings.constr_viol_tol
+        if (
+            is_feasible
+            and _is_true(iterate)
+            and (best is None or point.objective < best.point.objective)
+        ):
+            self._best_feasible = iterate
 
     def add(self, entry: Iteration) -> None:
         """Appends to the history, and notes whether the callback asks to stop."""
@@ -74,7 +91,9 @@ class Progress:
 
     def result(self, status: Status, detail: str = "") -> Result:
         """The best point with ``status``. Without one, the start, and NaN for what is unknown."""
-        problem, best, size = self.problem, self.best, self.problem.start.size
+        problem, best, size = self.problem, self._best, self.problem.start.size
+        if status in (Status.NOISY, Status.STALLED):
+            best = self._best_feasible or best
         outputs = sum(len(block.output_names) for block in problem.blocks)
         duals = best.duals if best else np.full(size + problem.constraint_lower.size, np.nan)
         return Result(
@@ -85,10 +104,15 @@ class Progress:
             multipliers=duals[size:],
             bound_multipliers=duals[:size],
             constraint_violation=best.violation if best else np.nan,
-            kkt_residual=best.residual if best else np.nan,
-            verified=best is not None and len(best.point.model.boxes) == len(problem.blocks),
+            kkt_residual=best.reported if best else np.nan,
+            verified=best is not None and _is_true(best),
             costs=self.ledger.snapshot(),
             history=self.history,
             detail=detail,
             warnings=list(self.ledger.warnings.values()),
         )
+
+
+def _is_true(iterate: Iterate) -> bool:
+    """Whether the iterate's values and derivatives are those of the true functions."""
+    return all(getattr(source, "is_anchored", True) for source in iterate.point.model.sources)

@@ -1,5 +1,7 @@
 """The SQP with models of tunable accuracy: Algorithm 4 of Grundvig and Heinkenschloss."""
 
+from typing import NoReturn
+
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.model import Point
@@ -15,8 +17,8 @@ REJECTED_REACH, ACCEPTED_REACH = 0.4, 3.0
 PESSIMISM_CHARGE = 0.25
 
 
-def tunable_sqp(outer: OuterIteration, start: Array) -> None:
-    """Iterates on models. Returns at an optimum, and raises ``Stop`` otherwise."""
+def tunable_sqp(outer: OuterIteration, start: Array) -> NoReturn:
+    """Iterates on models, until ``Stop`` is raised with a verdict or a limit."""
     outer.start_at(start)
     while True:
         outer.progress.ledger.check_time()
@@ -25,15 +27,14 @@ def tunable_sqp(outer: OuterIteration, start: Array) -> None:
             continue
         search, armijo = _armijo_step(outer)
         if search is None or armijo is None:
-            if confirm_iterate(outer, search):
-                return
+            confirm_iterate(outer, search)
             continue
         region = Region(search, outer.stepper, outer.accuracy, outer.reach)
         if not _cauchy_point_or_refine(outer, region, armijo):
             continue
         candidate = region.minimize()
         if confirm_candidate(outer, region, candidate):
-            return
+            continue
         _order_next_model(outer, region, candidate)
         _advance_if_decreased(outer, region, candidate)
 
@@ -43,18 +44,18 @@ def _armijo_step(outer: OuterIteration) -> tuple[LineSearch | None, Move | None]
     iterate = outer.iterate
     if iterate.converged:
         return None, None
-    outer.progress.check_limits()
     search = outer.stepper.direction(iterate)
     if search is None or outer.termination.is_dead_end(iterate, search):
         return search, None
+    outer.progress.check_limits()
     alpha = min(search.first_alpha, outer.reach / (search.step.length or 1.0))
-    return search, search.backtrack(alpha, settled=iterate.settled)
+    return search, search.backtrack(alpha)
 
 
 def _cauchy_point_or_refine(outer: OuterIteration, region: Region, armijo: Move) -> bool:
     """Finds the generalised Cauchy point; or refines the model, and returns False."""
     decrease, trial = region.decrease(armijo.point), armijo.point
-    outer.accuracy.unit = max(outer.stepper.steepest, decrease) or 1.0
+    outer.accuracy.rescale(outer.iterate, decrease)
     if not region.has_room(armijo):
         outer.refine_at_center(decrease, trial.x)
         return False

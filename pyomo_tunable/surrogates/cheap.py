@@ -9,10 +9,11 @@ import numpy as np
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.differences import Differences
+from pyomo_tunable.evaluation.resolution import Resolution
 from pyomo_tunable.evaluation.shapes import Layout
 from pyomo_tunable.surrogate import Request
 
-DIFFERENCE_STEP = 1e-5
+DIFFERENCE_STEP = 3e-8
 
 
 @dataclass(frozen=True)
@@ -45,10 +46,10 @@ class CheapSimulator:
         free = np.full(first.x.size, np.inf)
         self._lower = -free if first.lower is None else first.lower
         self._upper = free if first.upper is None else first.upper
-        self.sizes = typical_sizes(first.x, self._lower, self._upper)
-        self._differences = Differences(
-            self._lower, self._upper, np.minimum(1.0, self.sizes), DIFFERENCE_STEP, central=True
-        )
+        self.sizes = np.ones(first.x.size) if first._sizes is None else first._sizes
+        self._differences = Differences(self._lower, self._upper, self.sizes, DIFFERENCE_STEP)
+        self._differences.central = True
+        self._resolution = Resolution(first.tolerance.size)
         self._latest: dict[str, tuple[bytes, Array]] = {}
 
     def value(self, x: Array) -> Array:
@@ -83,10 +84,4 @@ class CheapSimulator:
         def batch(points: Sequence[Array]) -> list[Array | None]:
             return [attempt(point) for point in points]
 
-        return self._differences.jacobian(batch, x, self.value(x))
-
-
-def typical_sizes(x: Array, lower: Array, upper: Array) -> Array:
-    """At least 1, unless the bounds are smaller."""
-    largest = np.maximum(np.abs(lower), np.abs(upper))
-    return np.clip(np.where(largest > 0, largest, 1.0), None, np.maximum(1.0, np.abs(x)))
+        return self._differences.jacobian(batch, x, self.value(x), self._resolution)

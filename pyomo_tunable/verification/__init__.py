@@ -12,6 +12,7 @@ from pyomo_tunable.evaluation.blackbox import BlackBox
 from pyomo_tunable.evaluation.boxes import open_boxes
 from pyomo_tunable.problem import Block, Problem
 from pyomo_tunable.report.text import counted, paragraph, write
+from pyomo_tunable.scaling import starting_sizes
 from pyomo_tunable.settings import Settings
 from pyomo_tunable.verification import derivatives, surrogate
 from pyomo_tunable.verification.findings import CheckReport, Finding, merged
@@ -61,13 +62,14 @@ def check(
     block = dataclasses.replace(block, inputs=np.arange(x.size))
     x, nothing = np.clip(x, lower, upper), np.empty(0)
     problem = Problem(x, lower, upper, nothing, nothing, cast(Any, None), [block])
-    reach = np.minimum(radius * problem.typical_sizes(), (upper - lower) / 2)
+    sizes = starting_sizes(problem)
+    reach = np.minimum(radius * sizes, (upper - lower) / 2)
     site = Site(x, lower, upper, reach, seed)
     # Terms vanish where an input is zero, and their mistakes with them.
     sites = [site, site.neighbour()] if ((x == 0) & (lower < upper)).any() else [site]
     usual, most = _count_simulations(block, sites)
 
-    with open_boxes(problem, Settings()) as ((box,), ledger):
+    with open_boxes(problem, Settings(), sizes) as ((box,), ledger):
         stream = stream if ledger.is_root else None
         if stream is not None:
             write(stream, paragraph(_announcement(block, usual, most)))

@@ -46,8 +46,7 @@ def check_bound(built: CheckedSurrogate, site: Site) -> list[Finding]:
         return found
     # Before the bound takes the blame, see how much of the error is the true function's noise.
     box.measure_noise(site.x)
-    assert box.noise is not None
-    return findings(np.maximum(floors, NOISE_MARGIN * box.noise))
+    return findings(np.maximum(floors, NOISE_MARGIN * box.resolution.measured))
 
 
 def _judge(distances: Array, misses: Array, bounds: Array, floor: float) -> tuple[Status, str]:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.blackbox import BlackBox
-from pyomo_tunable.evaluation.differences import NOISE_SAMPLES, NOISE_SPACINGS
+from pyomo_tunable.evaluation.resolution import NOISE_SAMPLES, NOISE_SPACINGS
 from pyomo_tunable.evaluation.surrogates import CheckedSurrogate, build_surrogate
 from pyomo_tunable.problem import Block
 from pyomo_tunable.verification.bound import DISTANCES, check_bound

@@ -6,6 +6,7 @@ from scipy import optimize
 
 from pyomo_tunable import EvaluationError, Surrogate
 from pyomo_tunable.evaluation.differences import Differences
+from pyomo_tunable.evaluation.resolution import Resolution, measure_noise
 from pyomo_tunable.result import Status
 
 
@@ -71,14 +72,15 @@ def test_a_builder_cannot_simulate_out_of_bounds(solve_box):
 @settings(derandomize=True, database=None, deadline=None, max_examples=60)
 @given(st.floats(-3, 3), st.sampled_from([0, 1e-4, 1]), st.sampled_from([1e-4, 1]), st.booleans())
 def test_differences_match_the_derivative_within_any_box(at, below, above, central):
-    x, step = np.array([at]), 6e-6 if central else 1.5e-8
-    scheme = Differences(x - below, x + above, np.ones(1), step, central)
+    x = np.array([at])
+    scheme = Differences(x - below, x + above, np.ones(1), 1.5e-8)
+    scheme.central = central
 
     def batch(points):
         assert all(scheme.lower <= point <= scheme.upper for point in points)
         return [np.sin(point) for point in points]
 
-    found = scheme.jacobian(batch, x, np.sin(x))
+    found = scheme.jacobian(batch, x, np.sin(x), Resolution(1))
     assert found[0] == pytest.approx(np.cos(x), abs=1e-9 if central else 1e-7)
 
 
@@ -89,5 +91,5 @@ def test_noise_is_measured_within_a_small_factor(size):
     def batch(points):
         return [np.exp(point) + size * rng.normal(size=3) for point in points]
 
-    noise = Differences(x - 1, x, np.ones(3), 1e-8).noise(batch, x, np.exp(x))
+    noise, _ = measure_noise(batch, x, np.exp(x), np.ones(3), (x - 1, x))
     assert ((size / 5 < noise) & (noise < 5 * size)).all()

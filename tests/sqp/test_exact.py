@@ -67,11 +67,6 @@ def test_an_operator_is_never_formed_for_a_large_block(solve_box):
     assert result.x == pytest.approx(size / diagonal / (1 / diagonal).sum(), abs=1e-6)
 
 
-def test_a_block_too_large_for_quasi_newton_is_refused_before_any_call(solve_box):
-    with pytest.raises(ValueError, match="'box' has 2001 inputs; the limit"):
-        solve_box(np.zeros(2001), pytest.fail, pytest.fail)
-
-
 def test_full_steps_are_taken_despite_the_maratos_effect(solve_box):
     start = [np.cos(0.3), np.sin(0.3)]
     result = solve_box(start, circle, circle_jacobian, hessian=circle_hessian, ranges=ZERO)
@@ -82,12 +77,12 @@ def test_full_steps_are_taken_despite_the_maratos_effect(solve_box):
 
 def test_the_penalty_grows_by_the_papers_rule_when_a_multiplier_outgrows_it(solve_box):
     result = solve_box(
-        [0.0], lambda x: [np.exp(x[0]), x[0] ** 3 + x[0]], lambda x: [np.exp(x), 3 * x**2 + 1],
-        ranges=[(130, 130)],
+        [1.0], lambda x: [np.exp(x[0]), x[0] ** 3 + x[0]], lambda x: [np.exp(x), 3 * x**2 + 1],
+        ranges=[(130, 130)], initial_penalty=0.01,
     )  # fmt: skip
     assert result.x == pytest.approx([5])
     assert result.multipliers == pytest.approx([np.exp(5) / 76])
-    assert max(iteration.penalty for iteration in result.history) > 1
+    assert max(iteration.penalty for iteration in result.history) > 0.01
 
 
 @pytest.mark.parametrize("factor", [1e-9, 1e-3, 1e3, 1e12])

@@ -1,4 +1,5 @@
 import hashlib
+import re
 
 import numpy as np
 import pytest
@@ -137,14 +138,11 @@ def test_noisy_values_with_an_exact_gradient_give_the_right_answer(solve_box, si
     [*(noisy(bowl, size) for size in (1e-12, 1e-9, 1e-6)), lambda x: np.float32(bowl(x)),
      lambda x: round(bowl(x), 4)],
 )  # fmt: skip
-def test_differences_of_noisy_values_are_right_or_name_the_noise(solve_box, value):
+def test_noisy_values_are_optimal_to_the_accuracy_that_the_message_states(solve_box, value):
     result = solve_box([3, -1], value)
-    if result.status is Status.OPTIMAL:
-        assert result.x == pytest.approx([1, 2], abs=1e-4)
-    else:
-        assert result.status is Status.NOISY
-        assert "Output 'f' of block 'box' has noise" in result.message
-        assert result.x == pytest.approx([1, 2], abs=0.05)
+    assert result.status is Status.OPTIMAL
+    stated = re.search(r"optimal to about (\S+)\. ", result.message)
+    assert bowl(result.x) - 3 <= (2 * float(stated[1]) if stated else 1e-10) < 1e-3
 
 
 @pytest.mark.parametrize("has_value", [False, True])

@@ -42,6 +42,7 @@ class Callbacks:
         failure: The message of a failed evaluation since the last iteration.
         pending: The exception that ends the solve.
         limit: The status that ended it between two iterations.
+        watcher: Is shown every iterate.
     """
 
     def __init__(self, model: Model, progress: Progress, no_result: type[Exception]) -> None:
@@ -53,6 +54,7 @@ class Callbacks:
         self.failure: str | None = None
         self.pending: BaseException | None = None
         self.limit: Status | None = None
+        self.watcher: Callable[[Point], None] = lambda point: None
         self._jacobian = jacobian_pattern(model.problem)
 
     def point(self, x: Array) -> Point:
@@ -102,6 +104,7 @@ class Callbacks:
 
     def _record(self, point: Point, residual: float, step_length: float) -> None:
         history = self.progress.history
+        self.watcher(point)
         entry = Iteration(
             number=len(history),
             x=point.x.copy(),

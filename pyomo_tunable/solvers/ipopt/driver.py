@@ -15,13 +15,15 @@ from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.boxes import open_boxes
 from pyomo_tunable.evaluation.model import Model, Point
-from pyomo_tunable.evaluation.start import starting_point
 from pyomo_tunable.problem import Problem
 from pyomo_tunable.result import Result, Status, Stop
+from pyomo_tunable.scaling import Scales, scaled_start, starting_sizes
 from pyomo_tunable.settings import Settings
 from pyomo_tunable.solvers.ipopt.callbacks import Callbacks, CallbacksWithHessian
+from pyomo_tunable.solvers.ipopt.factors import scaling_factors
+from pyomo_tunable.solvers.ipopt.final_test import FinalTest
 from pyomo_tunable.solvers.options import unknown_option
-from pyomo_tunable.sqp.optimality import is_feasible, kkt_residual, lagrangian_gradient, violation
+from pyomo_tunable.sqp.optimality import lagrangian_gradient, violation
 from pyomo_tunable.sqp.progress import Observer, Progress
 
 INSTALL_HINT = (
@@ -31,8 +33,8 @@ INSTALL_HINT = (
 )
 # IPOPT's default of 6 pairs suits cheap functions. Longer memory saves simulations.
 LBFGS_HISTORY = 50
-# IPOPT tests a scaled residual. Its success stands if the unscaled one is within this many tol.
-SCALING_SLACK = 100
+# A run that fails the final test is followed by another, with the sizes known by then.
+MAX_RUNS = 4
 # IPOPT's return codes.
 SOLVED = (0, 1, 6)
 STATUSES = {
@@ -43,6 +45,8 @@ STATUSES = {
 }
 INVALID_OPTION = -12
 LARGEST_INTEGER = 2**31 - 1
+UNLIMITED = 1e300
+WARM_START = {"mu_init": 1e-6, "bound_push": 1e-6, "bound_frac": 1e-6}
 
 
 @functools.cache
@@ -69,32 +73,46 @@ def solve(
     if lacking and exact and "hessian_approximation" in options:
         raise ValueError(f"hessian_approximation is 'exact', but '{lacking[0]}' has no hessian.")
     kind = CallbacksWithHessian if exact and not lacking else Callbacks
-    with open_boxes(problem, settings) as (boxes, ledger):
+    with open_boxes(problem, settings, starting_sizes(problem)) as (boxes, ledger):
         no_result = cyipopt_module().CyIpoptEvaluationError
         callbacks = kind(Model(problem, boxes), Progress(problem, ledger, observer), no_result)
-        ipopt = _configured(callbacks, options)
         try:
-            result = _run(ipopt, callbacks, starting_point(problem, boxes))
-            if result.status is Status.STALLED and result.history:
-                # IPOPT's scaling dates from the start, and forward differences may be too coarse.
-                if all(scale is None for scale in _scales(problem)):
-                    ipopt.add_option(
-                        "nlp_scaling_method", options.get("nlp_scaling_method", "none")
-                    )
-                for box in boxes:
-                    box.use_central_differences()
-                callbacks.latest = None
-                result = _run(ipopt, callbacks, result.x)
+            return _runs(callbacks, options)
         except EvaluationError as error:
             return _result(callbacks, Status.START_FAILED, str(error))
         except Stop as stop:
             return _result(callbacks, stop.status, stop.detail)
         except KeyboardInterrupt:
             return _result(callbacks, Status.INTERRUPTED)
-        return result
 
 
-def _configured(callbacks: Callbacks, options: Mapping[str, Any]) -> Any:
+def _runs(callbacks: Callbacks, options: Mapping[str, Any]) -> Result:
+    """Runs IPOPT until an answer passes the SQP method's test, or no remedy is left."""
+    model, progress = callbacks.model, callbacks.progress
+    x, scaling = scaled_start(model.problem, model.boxes)
+    test = FinalTest(model.problem, scaling, progress)
+    callbacks.watcher = test.watch
+    for run in range(MAX_RUNS):
+        ipopt = _configured(callbacks, options, test.scales_at(model, x), run)
+        result = _run(ipopt, callbacks, x)
+        if result.status not in (Status.OPTIMAL, Status.STALLED, Status.INFEASIBLE):
+            break
+        if not result.history:
+            break
+        try:
+            duals = np.append(result.bound_multipliers, result.multipliers)
+            result, again = test.judge(result, callbacks.point(result.x), duals)
+        except EvaluationError as error:
+            return _result(callbacks, Status.EVALUATION_FAILED, str(error))
+        if again is None:
+            break
+        x, callbacks.latest = again, None
+    return result
+
+
+def _configured(
+    callbacks: Callbacks, options: Mapping[str, Any], scales: Scales | None, run: int
+) -> Any:
     problem, settings = callbacks.model.problem, callbacks.progress.ledger.settings
     ipopt = cyipopt_module().Problem(
         n=problem.start.size,
@@ -106,9 +124,11 @@ def _configured(callbacks: Callbacks, options: Mapping[str, Any]) -> Any:
         cu=problem.constraint_upper,
     )
     defaults: dict[str, Any] = {
-        "tol": settings.tol,
-        "constr_viol_tol": settings.constr_viol_tol,
+        "tol": float(settings.tol),
+        "constr_viol_tol": float(settings.constr_viol_tol),
         "max_iter": LARGEST_INTEGER,  # the history counts the iterations, over both runs
+        "dual_inf_tol": UNLIMITED,  # these two are in the model's units
+        "compl_inf_tol": UNLIMITED,
         "bound_relax_factor": 0.0,
         "print_level": 0,
         "sb": "yes",
@@ -116,22 +136,16 @@ def _configured(callbacks: Callbacks, options: Mapping[str, Any]) -> Any:
     if not isinstance(callbacks, CallbacksWithHessian):
         defaults["hessian_approximation"] = "limited-memory"
         defaults["limited_memory_max_history"] = LBFGS_HISTORY
-    scales = _scales(problem)
-    if any(scale is not None for scale in scales):
+    if scales is not None and (factors := scaling_factors(problem, scales, run > 0)) is not None:
         defaults["nlp_scaling_method"] = "user-scaling"
-        ipopt.set_problem_scaling(
-            problem.objective_scale or 1.0,
-            *(None if scale is None else np.nan_to_num(scale, nan=1.0) for scale in scales[1:]),
-        )
+        ipopt.set_problem_scaling(*factors)
+    if run:
+        defaults |= WARM_START | {"tol": settings.tol / 10**run}
     for name, setting in {**defaults, **options}.items():
         ipopt.add_option(name, setting)
     if not callbacks.progress.ledger.is_root:
         ipopt.add_option("print_level", 0)
     return ipopt
-
-
-def _scales(problem: Problem) -> tuple[Any, Any, Any]:
-    return problem.objective_scale, problem.variable_scale, problem.constraint_scale
 
 
 def typed_option(name: str, given: Any) -> Any:
@@ -150,8 +164,7 @@ def typed_option(name: str, given: Any) -> Any:
 
 
 def _run(ipopt: Any, callbacks: Callbacks, start: Array) -> Result:
-    """One run of IPOPT, judged by the SQP method's measures."""
-    settings = callbacks.progress.ledger.settings
+    """One run of IPOPT, with the status that it claims."""
     callbacks.progress.ledger.check_time()
     x, answer = ipopt.solve(start)
     if callbacks.pending is not None:
@@ -165,7 +178,7 @@ def _run(ipopt: Any, callbacks: Callbacks, start: Array) -> Result:
     if code not in SOLVED and code not in STATUSES and callbacks.failure is not None:
         return _result(callbacks, Status.EVALUATION_FAILED, callbacks.failure)
 
-    status = STATUSES.get(code, Status.STALLED)
+    status = Status.OPTIMAL if code in SOLVED else STATUSES.get(code, Status.STALLED)
     if callbacks.limit is not None:
         status, message = callbacks.limit, ""
     try:
@@ -174,17 +187,10 @@ def _run(ipopt: Any, callbacks: Callbacks, start: Array) -> Result:
         bound_multipliers = _bound_multipliers(point, multipliers, answer)
     except EvaluationError as error:
         return _result(callbacks, Status.EVALUATION_FAILED, str(error))
-    residual = kkt_residual(point, multipliers, bound_multipliers)
-    allowed = settings.tol * (SCALING_SLACK if code in SOLVED else 1)
-    if residual <= allowed and is_feasible(point, settings.constr_viol_tol):
-        status, message = Status.OPTIMAL, ""
-    elif code in SOLVED:
-        message += " That holds for IPOPT's scaled problem, but not in the model's units."
     return dataclasses.replace(
         _result(callbacks, status, message),
         multipliers=multipliers,
         bound_multipliers=bound_multipliers,
-        kkt_residual=residual,
     )
 
 

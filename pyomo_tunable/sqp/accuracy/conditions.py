@@ -4,12 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_tunable.arrays import Array, largest
+from pyomo_tunable.arrays import Array
 from pyomo_tunable.evaluation.model import Point
+from pyomo_tunable.scaling.equilibration import reciprocal
 from pyomo_tunable.settings import Settings
 from pyomo_tunable.sqp.accuracy.corrected import Corrected
 from pyomo_tunable.sqp.accuracy.models import Tolerances, surrogates_of
 from pyomo_tunable.sqp.iterate import Iterate
+from pyomo_tunable.sqp.optimality import violations
 from pyomo_tunable.sqp.search.merit import Merit
 
 # The range within which an error bound's unknown constant is estimated.
@@ -75,9 +77,15 @@ class Accuracy:
         self.constant = 1.0
         self.unit = 1.0
         self.forcing = settings.forcing
-        self._loosest = np.full(outputs, settings.initial_tolerance)
+        loosest = np.full(outputs, settings.initial_tolerance)
         self._overrun = np.ones(outputs)
-        self.tolerances = Tolerances(self._loosest, self._loosest)
+        self.tolerances = Tolerances(loosest, loosest)
+        self._finest = np.zeros(outputs)
+
+    def rescale(self, iterate: Iterate, decrease: float = 0.0) -> None:
+        """Takes the unit of errors, and the errors that no longer matter, from an outer iterate."""
+        self.unit = max(iterate.scales.objective, decrease) or 1.0
+        self._finest = _negligible_errors(iterate)
 
     def powered(self, error: float) -> float:
         """e ** omega, in the objective's units."""
@@ -90,7 +98,7 @@ class Accuracy:
     def error(self, point: Point, merit: Merit, growth: Array) -> float:
         """The estimate of e_k(x; rho) ** omega."""
         errors = center_errors(point)
-        errors = np.where(errors <= self._finest(point), 0.0, errors) + self.constant * growth
+        errors = np.where(errors <= self._finest, 0.0, errors) + self.constant * growth
         return self.powered(merit_error(point, merit, errors))
 
     def bound(self, decrease: float, cauchy_decrease: float) -> float:
@@ -118,62 +126,67 @@ class Accuracy:
         if not np.isfinite(errors).all():
             return False
         # Against the whole KKT residual, or a feasible iterate would need exact constraints.
-        lag = max(iterate.linear.violation, iterate.relative_residual)
-        allowed = np.maximum(lag * iterate.linear.row_norms, iterate.violation)
+        lag = max(iterate.linear.violation, iterate.stationarity)
+        allowed = np.maximum(
+            lag * iterate.linear.row_norms, iterate.distance * iterate.scales.constraints
+        )
         return bool(
-            gradient_error <= settings.relative_error * max(iterate.distance, settings.tol)
+            gradient_error <= settings.relative_error * _lag(iterate, iterate.distance)
             and (
                 constraint_errors(point, errors)
-                <= settings.relative_error * np.maximum(allowed, settings.constr_viol_tol)
+                <= settings.relative_error * np.maximum(allowed, iterate.wanted_violations)
             ).all()
         )
 
     def is_solved(self, iterate: Iterate, merit: Merit) -> bool:
         """Whether the model is solved well within the tolerances, or better than it is known."""
-        settings = self.settings
-        return iterate.distance < self._gradient_error(iterate, merit) or (
-            iterate.converged
-            and iterate.residual <= SAFETY * settings.tol
-            and iterate.violation <= SAFETY * settings.constr_viol_tol
+        objective = iterate.scales.objective
+        return iterate.distance * objective < self._gradient_error(iterate, merit) or (
+            iterate.settled
+            and iterate.stationarity * objective <= SAFETY * iterate.wanted_stationarity
+            and bool((violations(iterate.point) <= SAFETY * iterate.wanted_violations).all())
         )
+
+    def _loosest(self, iterate: Iterate) -> Array:
+        """The paper's tau_0 for each output."""
+        sizes = iterate.scales.outputs
+        is_relative = (sizes > 0) & (not self.settings.is_set("initial_tolerance"))
+        return self.settings.initial_tolerance * np.where(is_relative, sizes, 1.0)
 
     def _gradient_error(self, iterate: Iterate, merit: Merit) -> float:
         errors = per_output(iterate.point, lambda source: source.center_jacobian_error)
         if not np.isfinite(errors).all():
             return np.inf
-        return float(gradient_weights(iterate, merit, self.settings.penalty_margin) @ errors)
+        weights = gradient_weights(iterate, merit, self.settings.penalty_margin)
+        return float(weights @ (errors * input_sizes(iterate.point)))
 
-    def suffices_for_answer(self, point: Point) -> bool:
+    def suffices_for_answer(self, iterate: Iterate) -> bool:
         """Whether the surrogates that no true function can confirm are within the tolerances."""
+        point = iterate.point
         errors = per_output(point, lambda s: s.center_error * (s.box.block.value is None))
         objective_error = np.abs(point.derivatives.objective_by_output) @ errors
         return bool(
-            objective_error <= self.settings.tol * max(1.0, abs(point.objective))
-            and largest(constraint_errors(point, errors)) <= self.settings.constr_viol_tol
+            objective_error
+            <= max(iterate.wanted_stationarity, self.settings.tol * abs(point.objective))
+            and (constraint_errors(point, errors) <= iterate.wanted_violations).all()
         )
 
     def request(self, iterate: Iterate, merit: Merit, error: float, distance: float) -> None:
         """Orders a model with at most ``error`` in its merit, for a KKT residual ``distance``."""
-        point, settings, count = iterate.point, self.settings, self._loosest.size
-        finest = self._finest(point)
-        weights = gradient_weights(iterate, merit, settings.penalty_margin)
+        point, settings, loosest = iterate.point, self.settings, self._loosest(iterate)
+        sizes, count = input_sizes(point), loosest.size
+        weights = gradient_weights(iterate, merit, settings.penalty_margin) * sizes
         with np.errstate(divide="ignore", invalid="ignore"):
             tolerance = error / (count * merit.sensitivities(point))
             jacobian_tolerance = (
-                settings.relative_error * max(distance, settings.tol) / (count * weights)
+                settings.relative_error * _lag(iterate, distance) / (count * weights)
             )
+            steepest = loosest if settings.is_set("initial_tolerance") else loosest / sizes
         self.tolerances = Tolerances(
-            np.fmin(np.fmax(tolerance, finest) / self._overrun, self._loosest),
-            np.fmin(jacobian_tolerance / self._overrun, self._loosest),
+            np.fmin(np.fmax(tolerance, _negligible_errors(iterate)) / self._overrun, loosest),
+            np.fmin(jacobian_tolerance / self._overrun, steepest),
             point.output_weights(1.0, iterate.multipliers),
         )
-
-    def _finest(self, point: Point) -> Array:
-        """The errors in the outputs that can no longer affect the tolerances."""
-        derivatives, settings = point.derivatives, self.settings
-        partials = abs(derivatives.constraints_by_output).sum(axis=0)
-        partials = np.maximum(np.maximum(partials, np.abs(derivatives.objective_by_output)), 1.0)
-        return SAFETY * min(settings.constr_viol_tol, settings.tol) / (partials.size * partials)
 
     def tighten(self, iterate: Iterate, merit: Merit, decrease: float) -> None:
         """Orders a refinement: clearly tighter than the last order, and than ``decrease`` needs."""
@@ -187,3 +200,23 @@ class Accuracy:
             np.minimum(self.tolerances.jacobian_tolerance, SAFETY * last.jacobian_tolerance),
             self.tolerances.weights,
         )
+
+
+def input_sizes(point: Point) -> Array:
+    """For each output of a surrogate, the largest size of an input: what scales its gradient."""
+    return per_output(point, lambda source: source.box.sizes.max())
+
+
+def _lag(iterate: Iterate, distance: float) -> float:
+    """A relative KKT residual in the objective's units, and no finer than the tolerance."""
+    return max(distance * (iterate.scales.objective or 1.0), iterate.wanted_stationarity)
+
+
+def _negligible_errors(iterate: Iterate) -> Array:
+    """The errors in the outputs that can no longer affect the tolerances."""
+    derivatives = iterate.point.derivatives
+    effects = reciprocal(iterate.wanted_violations, 0.0) @ abs(derivatives.constraints_by_output)
+    effects += np.abs(derivatives.objective_by_output) / (
+        SAFETY * iterate.wanted_stationarity or np.inf
+    )
+    return SAFETY * reciprocal(effects, np.inf) / effects.size

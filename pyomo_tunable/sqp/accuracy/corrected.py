@@ -1,5 +1,6 @@
 """A block's surrogate, corrected by what the solver knows about its error."""
 
+import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
-from pyomo_tunable.evaluation.blackbox import NOISE_THRESHOLD
+from pyomo_tunable.evaluation.resolution import measure_noise
 from pyomo_tunable.evaluation.surrogates import CheckedSurrogate
 
 # A bound is reported when the error at the center exceeds it by this factor and is not round-off.
@@ -24,6 +25,15 @@ class AddedCurvature:
 
     hessians: Array
     kept: Array
+
+    def times(self, step: Array) -> Array:
+        """Each output's added Hessian times ``step``."""
+        return self.hessians @ step
+
+    def added_to(self, hessian: Any, weights: Array) -> Any:
+        """``hessian`` plus the weighted sum of the added ones."""
+        added = np.tensordot(weights, self.hessians, 1)
+        return hessian + (aslinearoperator(added) if isinstance(hessian, LinearOperator) else added)
 
 
 @dataclass(frozen=True)
@@ -41,12 +51,14 @@ class Corrected:
     The tangent is the true functions' where their results are at hand, and else the surrogate's.
     """
 
-    def __init__(self, surrogate: CheckedSurrogate, center: Array) -> None:
+    def __init__(self, surrogate: CheckedSurrogate, center: Array, magnitudes: Array) -> None:
         self.surrogate = surrogate
         self.box = surrogate.box
         self.center = center
+        self._largest = magnitudes
         self.has_hessian = surrogate.has_hessian
-        self.added: AddedCurvature | None = None
+        self.local_hessian = getattr(surrogate.built, "_local_hessian", None)
+        self.added: Any = None
         self.is_anchored = False
         self.understates = False
         self._own_noise = np.zeros(self.box.shape[0])
@@ -60,15 +72,9 @@ class Corrected:
             if self.box.knows("jacobian", center):
                 self.anchor()
 
-    @property
-    def noise(self) -> Array:
+    def noise(self, value: Array) -> Array:
         """The noise measured in the surrogate or in the true outputs, which the model inherits."""
-        return np.maximum(self._own_noise, self.box.noise)
-
-    @property
-    def is_noisy(self) -> bool:
-        """Whether either noise is above round-off."""
-        return self.box.is_noisy or bool(self._own_noise.any())
+        return np.maximum(self._own_noise, self.box.noise(value))
 
     def measure_noise(self) -> bool:
         """Measures the noise in the surrogate's values, once. True if there is any."""
@@ -82,46 +88,65 @@ class Corrected:
         if self._noise_is_measured:
             return False
         self._noise_is_measured = True
-        noise = self.box.differences.noise(
-            lambda points: [attempt(x) for x in points], self.center, self._own_value
+        box = self.box
+        self._own_noise, _ = measure_noise(
+            lambda points: [attempt(x) for x in points],
+            self.center,
+            self._own_value,
+            box.sizes,
+            (box.lower, box.upper),
         )
-        self._own_noise = noise * (noise > NOISE_THRESHOLD * np.abs(self._own_value))
         return bool(self._own_noise.any())
 
     def anchor(self) -> None:
         """Takes the tangent from the true functions, simulating if need be."""
         self._anchor_value()
         self.center_jacobian = self.box.jacobian(self.center)
-        if not self.is_anchored and not self.box.is_noisy:
+        if not self.is_anchored and not self.box.noise(self.center_value).any():
             error = np.linalg.norm(self.center_jacobian - self._own_jacobian, axis=1)
-            floor = JACOBIAN_FLOOR * (1 + np.linalg.norm(self.center_jacobian, axis=1))
+            floor = JACOBIAN_FLOOR * self._magnitudes() / self.box.sizes.min()
             self._audit("Jacobian", error, self.center_jacobian_error, floor)
         self.center_jacobian_error = np.zeros(self.center_value.size)
         self.is_anchored = True
+
+    def moved(self, center: Array) -> "Corrected":
+        """The same curvature, under the true tangent at another center."""
+        moved = copy.copy(self)
+        moved.center, moved._own_error = (
+            center,
+            np.nan_to_num(self.surrogate.error(center), posinf=0),
+        )
+        moved._own_value, moved._own_jacobian = (
+            self.surrogate.value(center),
+            self.surrogate.jacobian(center),
+        )
+        moved.center_value, moved.center_jacobian = (
+            self.box.value(center),
+            self.box.jacobian(center),
+        )
+        moved.center_error = moved.center_jacobian_error = np.zeros(moved.center_value.size)
+        moved.is_anchored = True
+        return moved
 
     def value(self, x: Array) -> Array:
         """The corrected outputs."""
         step, remainder = x - self.center, self._value_remainder(x)
         if self.added is not None:
-            remainder = self.added.kept * remainder + self.added.hessians @ step @ step / 2
+            remainder = self.added.kept * remainder + self.added.times(step) @ step / 2
         return self.center_value + (self.center_jacobian @ step + remainder)
 
     def jacobian(self, x: Array) -> Array:
         """The corrected Jacobian."""
         remainder = self.surrogate.jacobian(x) - self._own_jacobian
         if self.added is not None:
-            remainder = self.added.kept[:, None] * remainder + self.added.hessians @ (
-                x - self.center
-            )
+            remainder = self.added.kept[:, None] * remainder + self.added.times(x - self.center)
         return self.center_jacobian + remainder
 
     def hessian(self, x: Array, weights: Array) -> Any:
         """The corrected weighted Hessian."""
         if self.added is None:
             return self.surrogate.hessian(x, weights)
-        own = self.surrogate.hessian(x, weights * self.added.kept)
-        added = np.tensordot(weights, self.added.hessians, 1)
-        return own + (aslinearoperator(added) if isinstance(own, LinearOperator) else added)
+        return self.added.added_to(self.surrogate.hessian(x, weights * self.added.kept), weights)
 
     def remainder(self, x: Array) -> Remainder:
         """The remainder of the surrogate as it was built."""
@@ -137,9 +162,10 @@ class Corrected:
             )
         except EvaluationError:
             return False
-        return np.allclose(value, self._own_value, 1e-9, 1e-12) and np.allclose(
-            jacobian, self._own_jacobian, 1e-7, 1e-10
+        change = (
+            np.abs(value - self._own_value) + np.abs(jacobian - self._own_jacobian) @ self.box.sizes
         )
+        return bool((change <= VALUE_FLOOR * self._magnitudes()).all())
 
     def error_growth(self, x: Array) -> Array:
         """How much the error bound at ``x`` exceeds that at the center."""
@@ -152,7 +178,7 @@ class Corrected:
         """Checks the outputs ``claimed`` at ``x`` against the true ones, if those are known."""
         if self.box.knows("value", x):
             true = self.box.value(x)
-            floor = 10 * VALUE_FLOOR * (1 + np.abs(true)) + LARGEST_HONEST_CONSTANT * growth
+            floor = 10 * VALUE_FLOOR * self._magnitudes() + LARGEST_HONEST_CONSTANT * growth
             self._audit("value", np.abs(true - claimed), self._own_error + growth, floor)
 
     def _audit(self, what: str, error: Array, bound: Array, floor: Array) -> None:
@@ -166,11 +192,16 @@ class Corrected:
                 f"bound was {bound[i]:.1e} where its {what} was off by {error[i]:.1e}.",
             )
 
+    def _magnitudes(self) -> Array:
+        """What round-off in each output is relative to."""
+        own = np.abs(self.center_value) + np.abs(self.center_jacobian) @ self.box.sizes
+        return np.maximum(self._largest, own)
+
     def _value_remainder(self, x: Array) -> Array:
         return self.surrogate.value(x) - self._own_value - self._own_jacobian @ (x - self.center)
 
     def _anchor_value(self) -> None:
         self.center_value = self.box.value(self.center)
         error = np.abs(self.center_value - self._own_value)
-        self._audit("value", error, self._own_error, VALUE_FLOOR * (1 + np.abs(self.center_value)))
+        self._audit("value", error, self._own_error, VALUE_FLOOR * self._magnitudes())
         self.center_error = np.zeros(error.size)

@@ -43,9 +43,9 @@ class LimitedCorrection:
     A surrogate that has no curvature at all then costs about what having none does.
     """
 
-    def __init__(self, sizes: Array, outputs: int) -> None:
-        self._sizes = sizes
-        entries = outputs * sizes.size
+    def __init__(self, outputs: int, inputs: int) -> None:
+        self._sizes = np.ones(inputs)
+        entries = outputs * inputs
         self._secants: deque[tuple[Array, Array, Array]] = deque(
             maxlen=memory_for(2 * entries) if entries <= MAX_ENTRIES / 10 else 0
         )
@@ -53,6 +53,7 @@ class LimitedCorrection:
 
     def learn(self, old: Corrected, claimed: Remainder, new: Corrected) -> None:
         """Compares the remainder that ``old`` claimed with what ``new`` found at its center."""
+        self._sizes = new.box.sizes
         step, change = claimed.step, new.center_jacobian - old.center_jacobian
         miss = self._norms(change - claimed.jacobian)
         doubt = 4 * (old.center_jacobian_error + new.center_jacobian_error)

@@ -7,8 +7,11 @@ from pyomo_tunable.evaluation.blackbox import BlackBox
 from pyomo_tunable.evaluation.model import Model, Point, Source
 from pyomo_tunable.evaluation.surrogates import CheckedSurrogate, build_surrogate
 from pyomo_tunable.problem import Problem
+from pyomo_tunable.scaling import Scaling
 from pyomo_tunable.sqp.accuracy.corrected import Corrected
+from pyomo_tunable.sqp.accuracy.limited_correction import LimitedCorrection
 from pyomo_tunable.sqp.accuracy.secant_correction import SecantCorrection
+from pyomo_tunable.sqp.step.curvature import MAX_DENSE_INPUTS
 
 
 @dataclass(frozen=True)
@@ -29,16 +32,17 @@ def surrogates_of(model: Model) -> list[tuple[Corrected, slice]]:
 class Models:
     """Makes a model at a point from each block's surrogate, or else from its true functions."""
 
-    def __init__(self, problem: Problem, boxes: list[BlackBox]) -> None:
+    def __init__(self, problem: Problem, boxes: list[BlackBox], scaling: Scaling) -> None:
         self.problem = problem
         self.boxes = boxes
+        self._scaling = scaling
         self.true_model = Model(problem, boxes)
         self._latest: dict[BlackBox, CheckedSurrogate] = {}
         self._distrusted: set[BlackBox] = set()
-        sizes = problem.typical_sizes()
-        self._secants = {
-            box: SecantCorrection(sizes[box.block.inputs], box.shape[0]) for box in boxes
-        }
+        self._secants: dict[BlackBox, SecantCorrection | LimitedCorrection] = {}
+        for box in boxes:
+            kind = LimitedCorrection if box.shape[1] > MAX_DENSE_INPUTS else SecantCorrection
+            self._secants[box] = kind(*box.shape)
 
     def build(
         self, x: Array, tolerances: Tolerances, refinements: int = 0, trial: Array | None = None
@@ -60,7 +64,7 @@ class Models:
                 None if trial is None else trial[inputs],
                 None if tolerances.weights is None else tolerances.weights[rows],
             )
-            source = Corrected(self._latest[box], x[inputs])
+            source = Corrected(self._latest[box], x[inputs], self._scaling.outputs[rows])
             source.added = self._secants[box].added
             if box in self._distrusted:
                 source.anchor()
@@ -82,6 +86,18 @@ class Models:
             new.added = self._secants[new.box].added
         return point
 
+    def moved(self, claimed: Point, x: Array, growth: Array) -> Point:
+        """The model of ``claimed``, matched to the true functions at ``x`` without a new build."""
+        self.true_model.differentiated_at(x)
+        sources = list(claimed.model.sources)
+        for number, (old, rows) in enumerate(zip(sources, claimed.model.rows, strict=True)):
+            if isinstance(old, Corrected):
+                center = x[old.box.block.inputs]
+                if old.added is None:
+                    old.audit_at(center, claimed.outputs[rows], growth[rows])
+                sources[number] = old.moved(center)
+        return Model(self.problem, sources).differentiated_at(x)
+
     def renew(self, model: Model) -> bool:
         """Brings a model up to date with what later ones showed. False if they have changed it."""
         sources = [source for source, _ in surrogates_of(model)]
@@ -91,12 +107,6 @@ class Models:
             source.surrogate.built is not self._latest[source.box].built and source.is_intact()
             for source in sources
         )
-
-    def truth(self, point: Point) -> Point:
-        """``point`` by the true functions, for every block that has them."""
-        pairs = zip(self.boxes, point.model.sources, strict=True)
-        sources = [source if box.block.value is None else box for box, source in pairs]
-        return Model(self.problem, sources).differentiated_at(point.x)
 
     def anchor(self, point: Point, for_good: bool = False) -> Point:
         """``point`` again, with its surrogates matched to the true functions where there are any.

@@ -30,13 +30,15 @@ class OuterIteration:
 
     iterate: Iterate
 
-    def __init__(self, models: Models, stepper: Stepper, progress: Progress) -> None:
+    def __init__(
+        self, models: Models, stepper: Stepper, termination: Termination, progress: Progress
+    ) -> None:
         self.models = models
         self.stepper = stepper
         self.progress = progress
         self.settings = stepper.settings
         self.accuracy = Accuracy(self.settings, sum(box.shape[0] for box in models.boxes))
-        self.termination = Termination(stepper, progress)
+        self.termination = termination
         self.reach = self.closest = np.inf
         self.refinements = self.setbacks = self._retreats = 0
         self.refining_helps = True
@@ -71,7 +73,11 @@ class OuterIteration:
         if merit(point) > merit(self.iterate.point) + merit.round_off(point):
             # The looser models were too hopeful, and no better one may ever reach their merit.
             self.termination.forget_progress()
-        self.iterate = self.progress.best = self.stepper.assess(point)
+        self._replace(point)
+
+    def _replace(self, point: Point) -> None:
+        self.iterate = self.stepper.assess(point)
+        self.progress.adopt(self.iterate)
 
     def refine_at_center(self, decrease: float | None = None, trial: Array | None = None) -> None:
         """Lowers the error at the iterate; by the true functions if the builder cannot."""
@@ -82,8 +88,8 @@ class OuterIteration:
 
         before, iterate = errors(), self.iterate
         if decrease is None:
-            lag = max(iterate.relative_residual**2, iterate.linear.violation)
-            decrease = lag * self.stepper.steepest
+            lag = max(iterate.stationarity**2, iterate.linear.violation)
+            decrease = lag * iterate.scales.objective
         self.refine(decrease, iterate.point.x if trial is None else trial)
         if (errors() < 0.9 * before).any():
             return
@@ -99,7 +105,7 @@ class OuterIteration:
         except EvaluationError as error:
             self.retreat(error)
         else:
-            self.iterate = self.progress.best = self.stepper.assess(point)
+            self._replace(point)
 
     def shorten(self, reach: float, failure: EvaluationError | None = None) -> None:
         """Limits the next step after one that failed or was rejected."""

@@ -11,7 +11,7 @@ from pyomo_tunable.result import Decrease, InnerIteration
 from pyomo_tunable.sqp.accuracy.conditions import SAFETY, Accuracy, error_growth
 from pyomo_tunable.sqp.iterate import Iterate, Stepper
 from pyomo_tunable.sqp.search.line_search import NEGLIGIBLE_STEP, LineSearch, Move
-from pyomo_tunable.sqp.termination.verdict import DIVERGING_VARIABLE
+from pyomo_tunable.sqp.termination.evidence import DIVERGING
 
 EXTRA_BACKTRACKS = 3
 # The inner iteration ends after this many steps that the region cut short or that gained nothing.
@@ -115,7 +115,7 @@ class Region:
         inner, setbacks = [], 0
         while True:
             point = iterate.point
-            inner.append(InnerIteration(point.objective, iterate.violation, iterate.residual))
+            inner.append(InnerIteration(point.objective, iterate.violation, iterate.reported))
             if self.decrease(point) >= self.cauchy_decrease - self.search.round_off:
                 growth = error_growth(point)
                 error = self._accuracy.error(point, self.merit, growth)
@@ -123,7 +123,7 @@ class Region:
             tired = len(inner) > stepper.settings.max_inner_iter or setbacks >= INNER_PATIENCE
             if (
                 tired
-                or self.distance(point) > DIVERGING_VARIABLE
+                or self.distance(point) > DIVERGING
                 or self._accuracy.is_solved(iterate, self.merit)
             ):
                 return best
@@ -134,7 +134,7 @@ class Region:
             if alpha < SMALLEST_SHARE * search.first_alpha:
                 return best
             self._was_binding = alpha < search.first_alpha
-            move = search.backtrack(alpha, self._contains, iterate.settled)
+            move = search.backtrack(alpha, self._contains)
             if move is None:
                 return best
             stepper.accept(search, move)

@@ -27,17 +27,17 @@ class SecantCorrection:
     estimate replaces it, so that a useless surrogate costs about what having none does.
     """
 
-    def __init__(self, sizes: Array, outputs: int) -> None:
-        self._affordable = outputs * sizes.size**2 <= MAX_ENTRIES
-        self._units = np.eye(outputs)
-        self._sizes = sizes
-        self._lacking, self._whole = QuasiNewton(sizes.size), QuasiNewton(sizes.size)
+    def __init__(self, outputs: int, inputs: int) -> None:
+        self._affordable = outputs * inputs**2 <= MAX_ENTRIES
+        self._outputs = outputs
+        self._sizes = np.ones(inputs)
+        self._lacking, self._whole = QuasiNewton(inputs), QuasiNewton(inputs)
         self._estimates: tuple[Array, Array] | None = None
         self.added: AddedCurvature | None = None
 
     def learn(self, old: Corrected, claimed: Remainder, new: Corrected) -> None:
         """Compares the remainder that ``old`` claimed with what ``new`` found at its center."""
-        step = claimed.step
+        step, self._sizes = claimed.step, new.box.sizes
         change = new.center_jacobian - old.center_jacobian
         miss = new.center_value - old.center_value - old.center_jacobian @ step - claimed.value
         jacobian_miss = change - claimed.jacobian
@@ -88,4 +88,5 @@ class SecantCorrection:
         return np.linalg.norm(jacobian * self._sizes, axis=1)
 
     def _each(self, learned: QuasiNewton) -> Array:
-        return np.array([learned.matrix(unit, self._sizes, cautious=False) for unit in self._units])
+        units = (np.eye(1, self._outputs, k)[0] for k in range(self._outputs))
+        return np.array([learned.matrix(unit, self._sizes, cautious=False) for unit in units])

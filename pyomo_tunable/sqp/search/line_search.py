@@ -37,14 +37,25 @@ class Move:
 class LineSearch:
     """Searches along one step, from at most the length ``longest``.
 
-    ``failure`` is the message of the last trial point, if that could not be evaluated.
+    A search that ``trusts_parabola`` ends once a trial puts the minimum at a negligible distance.
+    ``is_newton`` says that the step rests on no quasi-Newton matrix. ``gain`` is the decrease that
+    the merit's slope promises. ``failure`` is the message of the last trial point, if that could
+    not be evaluated.
     """
 
     def __init__(
-        self, linear: Linearization, step: Step, merit: Merit, armijo: float, longest: float
+        self,
+        linear: Linearization,
+        step: Step,
+        merit: Merit,
+        armijo: float,
+        longest: float,
+        trusts_parabola: bool,
+        is_newton: bool,
     ) -> None:
         self.linear = linear
         self.step = step
+        self.is_newton = is_newton
         self.merit = merit
         self.origin = linear.point
         self.first_alpha = longest / max(step.length, longest)
@@ -54,24 +65,26 @@ class LineSearch:
         slope = merit.slope(self.origin, step.direction)
         if step.length <= NEGLIGIBLE_STEP:
             self.round_off += 2 * max(slope, 0.0)  # the subproblem's own inaccuracy
-        self._slope = min(slope, 0.0)
+        self.gain = max(-slope, 0.0)
         self._armijo = armijo
+        self._trusts_parabola = trusts_parabola
         self._arc = np.zeros(linear.size)
+        self._grain = 4 * EPSILON * np.minimum(linear.sizes, np.abs(self.origin.x))
+        for box in self.origin.model.boxes:
+            np.maximum.at(self._grain, box.block.inputs, box.differences.grain / 10)
 
     def backtrack(
         self,
         alpha: float,
         admissible: Callable[[Point], bool] | None = None,
-        settled: bool = False,
     ) -> Move | None:
         """The first point from ``alpha`` down with sufficient decrease that is ``admissible``.
 
-        A point whose values or derivatives fail counts as too far. From a ``settled`` point, which
-        already meets the tolerances, the search ends once the gain is seen to be negligible.
+        A point whose values or derivatives fail counts as too far.
         """
         overshot = False
         for _ in range(MAX_TRIALS):
-            if alpha * self.step.length <= 4 * EPSILON:
+            if (alpha * np.abs(self.step.direction) <= self._grain).all():
                 break
             cut = LONGEST_CUT
             try:
@@ -84,15 +97,15 @@ class LineSearch:
                         reached = self.merit(trial)
                 if not self._decreases(reached, alpha):
                     # The minimiser of the parabola through what is known.
-                    overshot, gain = True, -alpha * self._slope
+                    overshot, gain = True, alpha * self.gain
                     cut = gain / (2 * (reached - self.level + gain))
                     if gain < 1e-2 * self.round_off or (
-                        settled and cut * alpha * self.step.length < NEGLIGIBLE_STEP
+                        self._trusts_parabola and cut * alpha * self.step.length < NEGLIGIBLE_STEP
                     ):
                         break
                 elif admissible is None or admissible(trial):
                     trial.require_derivatives()
-                    return Move(trial, alpha, alpha * self._slope, overshot)
+                    return Move(trial, alpha, -alpha * self.gain, overshot)
             except EvaluationError as error:
                 self.failure = str(error)
             alpha *= min(max(cut, SHORTEST_CUT), LONGEST_CUT)
@@ -104,7 +117,7 @@ class LineSearch:
         return Decrease(self.level, reached, reached, reached, move.slope, self.round_off)
 
     def _decreases(self, merit: float, alpha: float) -> bool:
-        return merit <= self.level + self._armijo * alpha * self._slope + self.round_off
+        return merit <= self.level - self._armijo * alpha * self.gain + self.round_off
 
     def _evaluate(self, alpha: float) -> Point:
         model, x = self.origin.model, self.origin.x
@@ -122,7 +135,7 @@ class LineSearch:
         """
         origin, step, reached = self.origin, self.step, self.merit(trial)
         change = alpha * step.direction
-        linearized = self.level + alpha * self._slope - origin.derivatives.gradient @ change
+        linearized = self.level - alpha * self.gain - origin.derivatives.gradient @ change
         charge = linearized - origin.objective
         if step.resolve is None or reached - trial.objective <= charge + self.round_off:
             return reached

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_tunable.arrays import EPSILON, Array, excess, largest
 from pyomo_tunable.evaluation.model import Point
-from pyomo_tunable.sqp.optimality import constraint_round_off, violations
+from pyomo_tunable.sqp.optimality import NOISE_SPAN, constraint_round_off, output_noise, violations
 from pyomo_tunable.sqp.step.subproblem import Linearization
 
 
@@ -65,9 +65,7 @@ class Merit:
 
     def round_off(self, point: Point) -> float:
         """The size of a difference in merit that means nothing: round-off and measured noise."""
-        noise = 10 * EPSILON * np.abs(point.outputs)
-        for source, rows in zip(point.model.sources, point.model.rows, strict=True):
-            noise[rows] += 4 * getattr(source, "noise", 0.0)
+        noise = 10 * EPSILON * np.abs(point.outputs) + NOISE_SPAN * output_noise(point)
         terms = abs(point.objective) + float(np.abs(point.derivatives.gradient * point.x).sum())
         constraints = float(self.prices @ constraint_round_off(point))
         return 10 * EPSILON * terms + constraints + float(self.sensitivities(point) @ noise)

@@ -5,14 +5,17 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from pyomo_tunable.arrays import Array
+from pyomo_tunable.arrays import Array, largest
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.problem import Problem
+from pyomo_tunable.sqp.optimality import row_bounds
+from pyomo_tunable.sqp.step.large_blocks import LimitedMemory, with_structure
 from pyomo_tunable.sqp.step.quasi_newton import QuasiNewton, change_at_end
+from pyomo_tunable.sqp.step.structured import StructuredHessian
 
-# The most inputs for which a block's Hessian is formed as a dense matrix.
-MAX_DENSE_INPUTS = 2000
+# The most inputs for which the solver makes a block's Hessian a dense matrix.
+MAX_DENSE_INPUTS = 200
 
 
 class Curvature:
@@ -20,64 +23,82 @@ class Curvature:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._learned = [QuasiNewton(len(block.inputs)) for block in problem.blocks]
-        self._only_equalities = all(
-            ((lower == upper) | (np.isinf(lower) & np.isinf(upper))).all()
-            for lower, upper in (
-                (problem.lower, problem.upper),
-                (problem.constraint_lower, problem.constraint_upper),
-            )
-        )
+        self._dense = {
+            index: QuasiNewton(len(block.inputs))
+            for index, block in enumerate(problem.blocks)
+            if len(block.inputs) <= MAX_DENSE_INPUTS
+        }
+        self._limited = LimitedMemory()
+        lower, upper = row_bounds(problem)
+        self._only_equalities = ((lower == upper) | (np.isinf(lower) & np.isinf(upper))).all()
 
     def learn(self, old: Point, new: Point, sizes: Array) -> None:
         """Takes in a step between two points of one model."""
-        movable = self._problem.lower < self._problem.upper
+        movable, large = self._problem.lower < self._problem.upper, {}
         for index, block in enumerate(self._problem.blocks):
             x, rows = new.x[block.inputs], new.model.rows[index]
             step = x - old.x[block.inputs]
-            values = (old.outputs[rows], new.outputs[rows])
             jacobians = (old.derivatives.blocks[index], new.derivatives.blocks[index])
-            change = change_at_end(x, step, values, jacobians)
-            self._learned[index].add(step, change * movable[block.inputs], sizes[block.inputs])
+            if index in self._dense:
+                change = change_at_end(x, step, (old.outputs[rows], new.outputs[rows]), jacobians)
+                self._dense[index].add(step, change * movable[block.inputs], sizes[block.inputs])
+            else:
+                large[index] = (jacobians[1] - jacobians[0]) * movable[block.inputs]
+        if large and largest((new.x - old.x) / sizes) > 1e-12:
+            self._limited.add(new.x - old.x, large)
 
     def forget(self) -> None:
         """Drops what was learned."""
-        for learned in self._learned:
+        self._limited.forget()
+        for learned in self._dense.values():
             learned.forget()
 
     def hessian(
         self, point: Point, multipliers: Array, sizes: Array, as_matrix: bool = False
     ) -> tuple[Any, bool]:
-        """The Hessian at ``point``, and whether it is free of quasi-Newton parts."""
+        """The Hessian at ``point``, and whether it is free of quasi-Newton parts.
+
+        It is a ``StructuredHessian`` if a block has an operator, or is large and has no Hessian.
+        With ``as_matrix``, no product with it calls a block.
+        """
         weights, model = point.output_weights(1.0, multipliers), point.model
-        blocks, exact = [], True
-        for block, source, rows, learned in zip(
-            self._problem.blocks, model.sources, model.rows, self._learned, strict=True
-        ):
-            hessian, count = None, len(block.inputs)
-            try:
-                if source.has_hessian:
-                    hessian = source.hessian(point.x[block.inputs], weights[rows])
-                # Conjugate gradients pay only where the block is most of the problem.
-                matrix_free = self._only_equalities and 2 * count > point.x.size and not as_matrix
-                if isinstance(hessian, LinearOperator) and not matrix_free:
-                    require_dense_size(block.name, count)
-                    hessian = hessian @ np.eye(count)
-                    hessian = (hessian + hessian.T) / 2
-            except EvaluationError:
+        blocks, missing, exact = [], {}, True
+        for index, block in enumerate(self._problem.blocks):
+            source, x, own = model.sources[index], point.x[block.inputs], weights[model.rows[index]]
+            # For a small block, conjugate gradients pay only where it is most of a simple problem.
+            by_products = self._only_equalities and 2 * x.size > sizes.size and not as_matrix
+            hessian = _given_hessian(source, x, own, index in self._dense and not by_products)
+            if as_matrix and isinstance(hessian, StructuredHessian) and hessian.operators:
                 hessian = None
-            if hessian is None:
-                require_dense_size(block.name, count)
-                hessian, exact = learned.matrix(weights[rows], sizes[block.inputs]), False
+            exact &= hessian is not None
+            if hessian is None and index in self._dense:
+                hessian = self._dense[index].matrix(own, sizes[block.inputs])
+            elif hessian is None:
+                hessian = missing[index] = _local_hessian(source, x, own)
             blocks.append(hessian)
-        return point.hessian(1.0, multipliers, blocks), exact
+        total = point.hessian(1.0, multipliers, blocks, low_rank=True)
+        if missing:
+            total = self._limited.complete(point, with_structure(total), missing, weights, sizes)
+        elif isinstance(total, LinearOperator):
+            total = with_structure(total)
+        return total, exact
 
 
-def require_dense_size(name: str, inputs: int) -> None:
-    """Refuses a block whose Hessian would be too large as a dense matrix."""
-    if inputs > MAX_DENSE_INPUTS:
-        raise ValueError(
-            f"Block '{name}' has {inputs} inputs; the limit for a dense quasi-Newton matrix is "
-            f"{MAX_DENSE_INPUTS}. Give it a sparse hessian, or a LinearOperator if the model has "
-            "no bounds or inequalities."
-        )
+def _given_hessian(source: Any, x: Array, weights: Array, as_array: bool) -> Any:
+    """A block's own Hessian as a matrix or a ``StructuredHessian``; ``None`` if it has none."""
+    try:
+        hessian = source.hessian(x, weights) if source.has_hessian else None
+        if not isinstance(hessian, LinearOperator):
+            return hessian
+        if as_array:
+            hessian = hessian @ np.eye(x.size)
+            return (hessian + hessian.T) / 2
+    except EvaluationError:
+        return None
+    return StructuredHessian.of(hessian, _local_hessian(source, x, weights))
+
+
+def _local_hessian(source: Any, x: Array, weights: Array) -> Any:
+    """The sparse part of a surrogate's Hessian that it knows without a solve, or ``None``."""
+    local = getattr(source, "local_hessian", None)
+    return local and local(x, weights)

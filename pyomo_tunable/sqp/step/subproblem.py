@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from pyomo_tunable.arrays import Array, Mask, excess, largest
 from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.sqp.optimality import row_bounds
+from pyomo_tunable.sqp.step.structured import StructuredHessian
 
 
 class Linearization:
@@ -76,9 +76,8 @@ class Linearization:
     def scale_hessian(self, hessian: Any) -> Any:
         """The Hessian in scaled units: dense where that pays, else as it came."""
         movable = np.where(self.is_equality[: self.size], 0.0, self.sizes)
-        if isinstance(hessian, LinearOperator):
-            scale = aslinearoperator(sparse.diags_array(movable))
-            return scale @ hessian @ scale / self.unit
+        if isinstance(hessian, StructuredHessian):
+            return hessian.scaled(movable, self.unit)
         if sparse.issparse(hessian) and hessian.nnz > self.size**2 / 10:
             hessian = hessian.toarray()
         if not sparse.issparse(hessian):

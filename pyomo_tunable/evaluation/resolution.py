@@ -1,0 +1,109 @@
+"""What a simulator resolves: the digits that it prints, and the noise in them."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from pyomo_tunable.arrays import EPSILON, Array
+
+# Evaluates several points, perhaps side by side. A point that fails gives None.
+Batch = Callable[[Sequence[Array]], list[Array | None]]
+
+# A number that takes more digits than this has not been rounded.
+MOST_DIGITS = 12
+# Short numbers can be chance. An output counts as rounded after this many changes.
+CHANGES_NEEDED = 3
+# A change stands out if it is this many times the noise.
+CLEAR = 10.0
+NOISE_SAMPLES = 6
+NOISE_SPACINGS = (1e-6, 1e-4, 1e-2)
+
+
+class Resolution:
+    """The noise in each output, as a standard deviation.
+
+    Rounding shows in the values themselves, at no cost. Other noise has to be ``measured``.
+    """
+
+    def __init__(self, outputs: int) -> None:
+        self.measured = np.zeros(outputs)
+        self._digits = np.zeros(outputs)
+        self._last_place = np.full(outputs, np.inf)
+        self._is_single = np.ones(outputs, dtype=bool)
+        self._changes = np.zeros(outputs, dtype=int)
+        self._latest: tuple[Array, Array] | None = None
+
+    def observe(self, x: Array, value: Array) -> None:
+        """Counts the digits of a run's outputs."""
+        short = self._digits <= MOST_DIGITS
+        if not (short | self._is_single).any():
+            return
+        digits = _digits(value[short])
+        self._digits[short] = np.maximum(self._digits[short], digits)
+        places = np.where(value[short] == 0, np.inf, _exponents(value[short]) + 1 - digits)
+        self._last_place[short] = np.minimum(self._last_place[short], places)
+        with np.errstate(over="ignore"):
+            self._is_single &= value == value.astype(np.float32)
+        # An exact function of round numbers is round too.
+        if self._latest is not None and (_digits(x[x != self._latest[0]][:9]) > MOST_DIGITS).all():
+            self._changes += value != self._latest[1]
+        self._latest = x, value
+
+    def noise(self, value: Array) -> Array:
+        """The noise in outputs of this magnitude, beyond round-off."""
+        significant = np.where(value == 0, -np.inf, _exponents(value) + 1 - self._digits)
+        is_printed = (self._digits <= MOST_DIGITS) & np.isfinite(self._last_place)
+        printed = np.where(is_printed, 10.0 ** np.maximum(significant, self._last_place), 0.0)
+        single = self._is_single * np.abs(value) * float(np.finfo(np.float32).eps)
+        quantum = np.where(self._changes >= CHANGES_NEEDED, np.maximum(printed, single), 0.0)
+        return np.maximum(self.measured, quantum / math.sqrt(12))
+
+
+def measure_noise(
+    batch: Batch, x: Array, value: Array, sizes: Array, bounds: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """The noise in each output near ``x``, and about how much the output changes over ``sizes``.
+
+    Noise is what a cubic leaves unexplained in samples along a short line. Values that come in
+    steps, such as rounded ones, look constant on too short a line, so that is then lengthened.
+    """
+    lower, upper = bounds
+    direction = np.where(upper - x >= x - lower, 1.0, -1.0)
+    direction *= 1 - 0.5 * (np.arange(1, x.size + 1) * math.e % 1)
+    room = np.maximum(upper - x, x - lower) / NOISE_SAMPLES
+    positions = np.sqrt(np.arange(1.0, NOISE_SAMPLES + 1) * NOISE_SAMPLES)
+    noise, variation = np.zeros(value.size), np.zeros(value.size)
+    for spacing in NOISE_SPACINGS:
+        stride = direction * np.minimum(spacing * sizes, room)
+        points = [np.clip(x + t * stride, lower, upper) for t in positions]
+        (scout,) = batch([points[-1 if spacing == NOISE_SPACINGS[-1] else 0]])
+        if scout is not None and not (scout != value)[variation == 0].any():
+            continue
+        kept = [(t, v) for t, v in zip(positions, batch(points), strict=True) if v is not None]
+        if len(kept) < 4:
+            continue
+        changes = np.array([0 * value] + [v - value for _, v in kept])
+        powers = np.vander([0.0] + [t for t, _ in kept], 4)
+        misfit = changes - powers @ np.linalg.lstsq(powers, changes, rcond=None)[0]
+        deviation = np.sqrt((misfit**2).sum(axis=0) / (len(kept) - 3))
+        noise = np.where(variation > 0, noise, deviation)
+        spread = np.abs(changes).max(axis=0)
+        spread *= (spread > CLEAR * deviation) / (spacing * NOISE_SAMPLES)
+        variation = np.where(variation > 0, variation, spread)
+        if variation.all():
+            break
+    return np.where(noise > 4 * EPSILON * np.abs(value), noise, 0.0), variation
+
+
+def _exponents(numbers: Array) -> Array:
+    return np.floor(np.log10(np.clip(np.abs(numbers), 1e-290, None)))
+
+
+def _digits(numbers: Array) -> Array:
+    """The significant digits that each number needs, or one more than ``MOST_DIGITS``."""
+    shifted = (np.abs(numbers) / 10.0 ** _exponents(numbers))[:, None] * 10.0 ** np.arange(
+        MOST_DIGITS
+    )
+    is_whole = np.abs(shifted - np.round(shifted)) <= 4 * EPSILON * shifted
+    return np.where(is_whole.any(axis=1), is_whole.argmax(axis=1), MOST_DIGITS) + 1.0

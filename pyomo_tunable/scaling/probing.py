@@ -1,0 +1,68 @@
+"""Finds the sizes of a simulator's inputs from its values, where there is no derivative to ask."""
+
+import numpy as np
+
+from pyomo_tunable.arrays import Array, Mask
+from pyomo_tunable.evaluation.blackbox import BlackBox
+from pyomo_tunable.evaluation.differences import along_axis
+
+# A first run moves one input by this share of its size. Round numbers would hide printed digits.
+FIRST_MOVE = np.pi / 30
+# That move should change some output by the first share of itself, and not all by the second.
+FAINT, VIOLENT = 1e-4, 30.0
+STRIDE, MAX_STRIDES = 100.0, 6
+
+
+def first_runs(box: BlackBox, x: Array, sizes: Array, wanted: Mask) -> list[Array]:
+    """The points that move one of the ``wanted`` inputs each."""
+    return [_moved(box, x, i, sizes[i]) for i in np.flatnonzero(wanted).tolist()]
+
+
+def probed_sizes(box: BlackBox, x: Array, sizes: Array, wanted: Mask, stated: Mask) -> Array:
+    """``sizes``, with the ``wanted`` ones changed until the outputs respond in proportion.
+
+    A ``stated`` size is only enlarged, and only if the outputs do not respond at all.
+    """
+    sizes, value = sizes.copy(), box.value(x)
+    box.values(first_runs(box, x, sizes, wanted))
+    for i in np.flatnonzero(wanted).tolist():
+        sizes[i] = _probed(box, x, value, i, sizes[i], bool(stated[i]))
+    return sizes
+
+
+def _moved(box: BlackBox, x: Array, i: int, size: float) -> Array:
+    above, below = box.upper[i] - x[i], x[i] - box.lower[i]
+    move = FIRST_MOVE * size
+    move = min(move, above) if move <= above or above >= below else -min(move, below)
+    return np.clip(along_axis(x, i, x[i] + move), box.lower, box.upper)
+
+
+def _probed(box: BlackBox, x: Array, value: Array, i: int, size: float, stated: bool) -> float:
+    def change(size: float) -> Array:
+        found = box.values([_moved(box, x, i, size)])[0]
+        return np.full(value.size, np.inf) if found is None else np.abs(found - value)
+
+    def is_violent(change: Array) -> bool:
+        telling = (change > 0) & (value != 0) | np.isinf(change)
+        return bool(telling.any() and (change > VIOLENT * np.abs(value))[telling].all())
+
+    now, width = change(size), box.upper[i] - box.lower[i]
+    if is_violent(now) and not stated:
+        for _ in range(MAX_STRIDES):
+            size /= STRIDE
+            if not is_violent(change(size)):
+                break
+        return size
+    first = size
+    for _ in range(MAX_STRIDES):
+        if size >= width or (now > FAINT ** (2 if stated else 1) * np.abs(value)).any():
+            break
+        longer = min(STRIDE * size, width)
+        then = change(longer)
+        # Beyond the length over which the outputs are linear, there is no size left to find.
+        if not np.isfinite(then).all() or ((now > 0) & (then > 3 * longer / size * now)).any():
+            break
+        if not then.any() and not np.isfinite(width) and size > first:
+            break
+        size, now = longer, then
+    return size if now.any() else first

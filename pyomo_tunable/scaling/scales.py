@@ -1,0 +1,168 @@
+"""The sizes of a problem's quantities, revised at every iterate."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_tunable.arrays import Array, Mask, excess, largest
+from pyomo_tunable.evaluation.blackbox import BlackBox
+from pyomo_tunable.evaluation.model import Point
+from pyomo_tunable.evaluation.start import starting_point
+from pyomo_tunable.problem import Problem
+from pyomo_tunable.scaling.equilibration import (
+    equilibrate,
+    implied_sizes,
+    largest_terms,
+    reciprocal,
+)
+from pyomo_tunable.scaling.fields import Quantities
+from pyomo_tunable.scaling.probing import probed_sizes
+from pyomo_tunable.scaling.start import guessed_sizes, stated_sizes, widths
+
+# In at least one row, a variable's term is this share of the largest.
+LEAST_SHARE = 0.03
+# A variable that starts at zero has no size of its own, and gets this share.
+ZERO_SHARE = 0.3
+# A slope of the objective may be small by chance, so it enlarges a stated size no more than this.
+MOST_ENLARGEMENT = 100.0
+# A slope that implies more than this multiple of the guessed size is the round-off of a zero.
+IMPLAUSIBLE = 1e13
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Sizes at one point, in the problem's units.
+
+    Attributes:
+        variables: Each variable's size.
+        objective: The most that the objective has been seen to change over one variable's size.
+        steepest_rows: The same for each constraint.
+        constraints: Each constraint's size: its largest term or violation so far.
+        outputs: The same for each block output; its magnitude if it has not changed.
+        slopes: For each variable, the objective's steepest slope so far.
+    """
+
+    variables: Array
+    objective: float
+    steepest_rows: Array
+    constraints: Array
+    outputs: Array
+    slopes: Array
+
+
+class Scaling:
+    """Draws sizes from scaling factors, the start, the bounds, the iterates and the derivatives.
+
+    Changing a quantity's unit changes its size alike, and so changes no iterate. The exception is
+    a variable that starts at zero and appears in no derivative yet: its size is a guess.
+    """
+
+    def __init__(self, problem: Problem, boxes: Sequence[BlackBox], start: Array) -> None:
+        self._problem = problem
+        self._boxes = boxes
+        self._quantities = quantities = Quantities(problem)
+        self._movable = problem.lower < problem.upper
+        self._widths = quantities.largest(widths(problem))
+        self._guessed = quantities.largest(guessed_sizes(problem))
+        self._stated = quantities.largest(stated_sizes(problem, start))
+        self._rows = np.zeros(1 + problem.constraint_lower.size)
+        self.outputs = np.zeros(sum(box.shape[0] for box in boxes))
+        self._slopes = np.zeros(start.size)
+        self._steepest, self._steepest_rows = 0.0, np.zeros(problem.constraint_lower.size)
+        self._by_objective = self._by_constraints = np.full(quantities.count, np.inf)
+        self._publish(np.where(self._stated > 0, self._stated, self._guessed))
+
+    def probe(self, box: BlackBox, x: Array, every_input: bool) -> None:
+        """Simulates to size the inputs of a block that has no Jacobian: the unknown, or all."""
+        inputs, quantities = box.block.inputs, self._quantities
+        stated = quantities.spread(self._stated)[inputs] > 0
+        wanted = self._movable[inputs] & (every_input | ~stated)
+        if box.block.metric is not None:
+            wanted &= box.block.metric == 0
+        if wanted.any():
+            found = np.zeros(x.size)
+            sizes = probed_sizes(box, x[inputs], self.sizes[inputs], wanted, stated)
+            found[inputs] = sizes * wanted
+            self._stated = np.maximum(self._stated, quantities.largest(found))
+            self._publish(np.where(self._stated > 0, self._stated, self._guessed))
+
+    def revise(self, point: Point) -> Scales:
+        """The scales at ``point``, with what its derivatives reveal."""
+        quantities, derivatives = self._quantities, point.derivatives
+        gradient = np.abs(derivatives.gradient) * self._movable
+        jacobian = abs(derivatives.jacobian) * self._movable
+        self._publish(
+            self._sizes_at(point, quantities.summed(gradient), quantities.summed(jacobian))
+        )
+        self.notice(point)
+        self._steepest_rows = np.maximum(self._steepest_rows, largest_terms(jacobian, self.sizes))
+        if self.outputs.size:
+            self.outputs = np.maximum(self.outputs, self._output_terms(point))
+        outputs = np.where(self.outputs > 0, self.outputs, np.abs(point.outputs))
+        return Scales(
+            self.sizes, self._steepest, self._steepest_rows, self._rows[1:], outputs, self._slopes
+        )
+
+    def notice(self, point: Point) -> None:
+        """Takes in the objective's slopes at a point, which need be no iterate."""
+        quantities, gradient = self._quantities, np.abs(point.derivatives.gradient) * self._movable
+        steepness = quantities.largest(gradient * quantities.weights)
+        self._slopes = np.maximum(self._slopes, quantities.spread(steepness) / quantities.weights)
+        self._steepest = max(self._steepest, largest(gradient * self.sizes))
+
+    def restate(self, which: Mask, sizes: Array) -> None:
+        """Replaces the sizes of some variables, on evidence that they were wrong."""
+        quantities = self._quantities
+        new = np.minimum(quantities.largest(which * sizes / quantities.weights), self._widths)
+        if (shrunk := (new > 0) & (new < self._sizes)).any():
+            self._rows = np.zeros(self._rows.size)
+            self._by_objective = np.where(shrunk, new, self._by_objective)
+            self._by_constraints = np.where(shrunk, new, self._by_constraints)
+        self._stated = np.where(new > 0, new, self._stated)
+        self._publish(np.where(new > 0, new, self._sizes))
+
+    def _sizes_at(self, point: Point, gradient: Array, jacobian: Any) -> Array:
+        problem, stated = self._problem, self._stated
+        reached = np.minimum(self._quantities.largest(np.abs(point.x)), self._widths)
+        seen = np.maximum(stated, reached)
+        violations = excess(point.constraints, problem.constraint_lower, problem.constraint_upper)
+        rows = equilibrate(jacobian, seen, np.maximum(self._rows[1:], violations), self._widths)
+        # The objective's value may be mostly a constant, so it counts only for want of all else.
+        variation = max(self._rows[0], largest(gradient * seen)) or abs(point.objective)
+        by_objective = variation * reciprocal(gradient, np.inf) if variation else np.inf
+        by_constraints = implied_sizes(jacobian, rows)
+        self._by_objective = np.minimum(self._by_objective, by_objective)
+        self._by_constraints = np.minimum(self._by_constraints, by_constraints)
+        implied = np.minimum(self._by_objective, self._by_constraints)
+
+        is_told = implied < IMPLAUSIBLE * np.maximum(self._guessed, seen)
+        floor = np.where(is_told, LEAST_SHARE * implied, 0.0)
+        by_chance = self._by_objective < self._by_constraints
+        floor = np.where(by_chance, np.minimum(floor, MOST_ENLARGEMENT * stated), floor)
+        floor = np.where(stated > 0, floor, np.where(is_told, ZERO_SHARE * implied, self._guessed))
+        sizes = np.maximum(seen, np.minimum(floor, self._widths))
+        rows = np.where(rows > 0, rows, largest_terms(jacobian, sizes))
+        self._rows = np.append(variation or largest(gradient * sizes), rows)
+        return sizes
+
+    def _output_terms(self, point: Point) -> Array:
+        by_variable = abs(point.derivatives.chain[point.x.size :]) * self._movable
+        return largest_terms(self._quantities.summed(by_variable), self._sizes)
+
+    def _publish(self, sizes: Array) -> None:
+        self._sizes = sizes
+        self.sizes = self._quantities.spread(sizes) * self._quantities.weights
+        for box in self._boxes:
+            box.resize(self.sizes[box.block.inputs])
+
+
+def scaled_start(problem: Problem, boxes: Sequence[BlackBox]) -> tuple[Array, Scaling]:
+    """The starting point and its scaling. Inputs that nothing else sizes are probed."""
+    start = starting_point(problem, boxes)
+    scaling = Scaling(problem, boxes, start)
+    for box in boxes:
+        if box.block.value is not None and box.block.jacobian is None:
+            scaling.probe(box, start, every_input=False)
+    return start, scaling

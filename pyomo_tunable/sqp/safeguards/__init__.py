@@ -1,0 +1,1 @@
+"""What the paper does not have. Each file holds one departure from it."""

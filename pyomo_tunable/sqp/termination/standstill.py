@@ -1,0 +1,48 @@
+"""Notices when further steps would be wasted."""
+
+from collections import deque
+
+import numpy as np
+
+from pyomo_tunable.arrays import Array
+from pyomo_tunable.evaluation.model import Point
+from pyomo_tunable.sqp.iterate import Iterate
+from pyomo_tunable.sqp.optimality import violations
+from pyomo_tunable.sqp.search.line_search import LineSearch
+
+# Iterations in a row that may improve neither the merit nor the residuals.
+PATIENCE = 6
+# A gain below this share of the objective is no improvement.
+IDLE_GAIN = 1e-8
+# As many elastic steps of at most the first length have to lower the violation by the second share.
+SHORT_STEP, CREEP = 0.1, 1e-3
+
+
+class Standstill:
+    """Watches one run of iterates."""
+
+    def __init__(self) -> None:
+        self._closest = np.inf
+        self._idle = 0
+        self._lowest: Point | None = None
+        self._creep: deque[Array] = deque(maxlen=PATIENCE + 1)
+
+    def has_come(self, iterate: Iterate, search: LineSearch) -> bool:
+        """Takes in the next iterate. True if it and the last few have gained nothing."""
+        gain = np.inf if self._lowest is None else search.merit(self._lowest) - search.level
+        closer = iterate.distance < 0.9 * self._closest
+        unit = min(iterate.scales.objective, abs(iterate.point.objective))
+        self._idle = (
+            0 if closer or gain > 10 * search.round_off + IDLE_GAIN * unit else self._idle + 1
+        )
+        self._closest = min(self._closest, iterate.distance)
+        self._lowest = iterate.point if gain > 0 else self._lowest
+        return self._idle >= PATIENCE or self._is_creeping(iterate, search)
+
+    def _is_creeping(self, iterate: Iterate, search: LineSearch) -> bool:
+        if search.step.attainable is None or search.step.length > SHORT_STEP:
+            self._creep.clear()
+            return False
+        self._creep.append(violations(iterate.point))
+        first, last = (search.merit.weights @ self._creep[i] for i in (0, -1))
+        return len(self._creep) == self._creep.maxlen and bool(last > (1 - CREEP) * first)
