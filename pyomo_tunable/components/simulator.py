@@ -9,7 +9,7 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxM
 from scipy import sparse
 
 from pyomo_tunable.arrays import Array
-from pyomo_tunable.components.variables import declared_bounds, names_of
+from pyomo_tunable.components.variables import declared_bounds, names_of, starting_values
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.blackbox import BlackBox
 from pyomo_tunable.evaluation.differences import Differences
@@ -41,6 +41,7 @@ class Simulator(ExternalGreyBoxModel):
         self._x = self._weights = np.empty(0)
         self._box: BlackBox | None = None
         self._name = ""
+        self._is_placed = False
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_box": None}
@@ -74,6 +75,7 @@ class Simulator(ExternalGreyBoxModel):
 
     def set_input_values(self, input_values: Array) -> None:
         self._x, self._box = np.array(input_values, dtype=float), None
+        self._is_placed = True
 
     def set_output_constraint_multipliers(self, multipliers: Array) -> None:
         self._weights = np.array(multipliers, dtype=float)
@@ -105,6 +107,8 @@ class Simulator(ExternalGreyBoxModel):
     def _evaluate(self, method: Callable[..., Any], *arguments: Array) -> Any:
         if self.callbacks.get("value") is None:
             raise ValueError(f"Block '{self._name}' has no value, so only tunable_sqp can use it.")
+        if not self._is_placed:  # MindtPy asks for the Jacobian at the solution that was loaded
+            self._x, self._box = starting_values(self.inputs, *declared_bounds(self.inputs)), None
         if self._box is None:
             block, settings = self.block(self._name), Settings()
             lower, upper = declared_bounds(self.inputs)

@@ -12,7 +12,7 @@ import pyomo_tunable
 from pyomo_tunable import sqp
 from pyomo_tunable.result import Status
 from pyomo_tunable.solvers.ipopt import driver as ipopt
-from pyomo_tunable.solvers.options import Config, configured, unknown_option
+from pyomo_tunable.solvers.options import IPOPT_ONLY, Config, configured, unknown_option
 from pyomo_tunable.solvers.outcome import Outcome
 from pyomo_tunable.solvers.run import Algorithm, run
 
@@ -38,6 +38,21 @@ class TunableSolver(SolverBase):
     def __init__(self, **keywords: Any) -> None:
         super().__init__(name=keywords.pop("name", self.name))
         self.config: Config = configured(self.config, keywords)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The options that were set. Pyomo's configuration itself cannot be pickled."""
+        defaults = self.CONFIG.value()
+        changed = {
+            name: given
+            for name, given in self.config.value().items()
+            if (type(given), given) != (type(defaults.get(name)), defaults.get(name))
+        }
+        if "tee" in changed:  # a stream belongs to its process
+            changed["tee"] = True
+        return {"name": self.name, **changed}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        TunableSolver.__init__(self, **state)
 
     def algorithm(self, other_options: dict[str, Any]) -> Algorithm:
         """The function that solves, given the options that are not declared."""
@@ -102,7 +117,8 @@ class TunableSQP(TunableSolver):
 
     def algorithm(self, other_options: dict[str, Any]) -> Algorithm:
         for name in other_options:
-            raise unknown_option(name, f"{self.name} has no option '{name}'.")
+            if not IPOPT_ONLY.fullmatch(name):
+                raise unknown_option(name, f"{self.name} has no option '{name}'.")
         return sqp.solve
 
 

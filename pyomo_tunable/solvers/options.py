@@ -2,16 +2,29 @@
 
 import dataclasses
 import difflib
+import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
-from pyomo.common.config import ConfigValue, Path
+from pyomo.common.config import ConfigDict, ConfigValue, Path
 from pyomo.contrib.solver.common.config import SolverConfig
 
 from pyomo_tunable.settings import Settings
 
 OPTIONS = {option.name: option for option in dataclasses.fields(Settings)}
 ALIASES = {"timelimit": "time_limit", "max_wall_time": "time_limit"}
+# Wrappers pass these options of IPOPT to any solver. They concern its barrier, its linear algebra
+# and its printing, so tunable_sqp has no use for them.
+IPOPT_ONLY = re.compile(
+    r"(OF_)?((ma\d\d|mumps|pardiso|pardisomkl|spral|wsmp|mu|warm_start|acceptable)_\w+"
+    r"|(slack_)?bound_(push|frac)|bound_relax_factor|bound_mult_init_(val|method)"
+    r"|honor_original_bounds|linear_(solver|system_scaling|scaling_on_demand)|hsllib"
+    r"|nlp_scaling_(method|max_gradient|min_value)"
+    r"|print_(level|user_options|timing_statistics|frequency_iter|info_string)|sb)"
+)
+# These belong to IPOPT's executable, so neither solver has a use for them.
+AMPL_ONLY = ("halt_on_ampl_error", "wantsol")
 
 
 class Config(SolverConfig):
@@ -20,6 +33,11 @@ class Config(SolverConfig):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self.declare("logfile", ConfigValue(None, Path(), "File that receives the log."))
+        seconds = OPTIONS["time_limit"].metadata["convert"]
+        self.declare("max_cpu_time", ConfigValue(None, seconds, "IPOPT's name for a time_limit."))
+        self.declare(
+            "writer_config", ConfigDict("Without effect: no file is written.", implicit=True)
+        )
         for name, option in OPTIONS.items():
             if name not in self:
                 convert, description = option.metadata["convert"], option.metadata["description"]
@@ -44,14 +62,17 @@ def configured(base: Config, keywords: Mapping[str, Any]) -> Config:
                 config[name] = getattr(Settings(**{} if setting is None else {name: setting}), name)
             elif name in config:
                 config[name] = setting
-            else:
+            elif name not in AMPL_ONLY:
                 config.solver_options[name] = setting
     return config
 
 
 def settings_of(config: Config) -> Settings:
     """The part of the configuration that the algorithms read."""
-    return Settings(**{name: config[name] for name in OPTIONS if config[name] is not None})
+    given = {name: config[name] for name in OPTIONS if config[name] is not None}
+    if config.max_cpu_time is not None:
+        given["time_limit"] = min(config.max_cpu_time, given.get("time_limit", math.inf))
+    return Settings(**given)
 
 
 def unknown_option(name: str, complaint: str) -> ValueError:

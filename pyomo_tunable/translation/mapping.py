@@ -59,7 +59,8 @@ class Translation:
         rows: The problem's constraints.
         constant_rows: The constraints without a free variable, which the problem leaves out,
             each with its violation.
-        grey_boxes: Users' own grey-box blocks, with the position in z of their first value.
+        grey_boxes: The blocks whose duals are loaded, with the position in z of their first value:
+            users' own grey boxes, and within MindtPy, which cuts by those duals, all.
         arguments: The position in x and the row of each expression that an external function takes.
         interior: The bounds of x within which the black boxes are called.
     """

@@ -85,7 +85,7 @@ class _Translator:
             grey_boxes=[
                 (data, places[placed.outputs[0]])
                 for data, placed in self.grey
-                if placed.needs_interior
+                if placed.needs_interior or self.model.component("MindtPy_utils") is not None
             ],
             arguments=[link for link in problem.links if link[0] >= len(variables)],
             interior=limits,
