@@ -55,7 +55,7 @@ def test_the_outer_product_of_a_long_gradient_is_left_as_an_operator():
     m.cost = pyo.Objective(expr=m.box.outputs["y"] ** 2 + m.box.outputs["y"] * m.x[0])
     problem = translate(m).problem
     x, vector = np.random.default_rng(0).normal(size=(2, SIZE))
-    with open_boxes(problem, Settings()) as (boxes, _):
+    with open_boxes(problem, Settings(), np.ones(problem.start.size)) as (boxes, _):
         point = Model(problem, boxes).at(x)
         hessian = point.hessian(1.0, np.empty(0), [sparse.eye_array(SIZE)], low_rank=True)
     expected = vector + 8 * x * (x @ vector) + 2 * x * vector[0]

@@ -116,7 +116,9 @@ def test_mindtpy_cuts_by_a_block(gap, as_ipopt):
     gap.is_high = pyo.Var(domain=pyo.Binary)
     gap.low = pyo.Constraint(expr=gap.x <= 1 + 3 * gap.is_high)
     gap.high = pyo.Constraint(expr=gap.x >= 3 * gap.is_high)
-    pyo.SolverFactory("mindtpy").solve(gap, mip_solver="appsi_highs", time_limit=60, calculate_dual_at_solution=True)
+    pyo.SolverFactory("mindtpy").solve(
+        gap, mip_solver="appsi_highs", time_limit=60, calculate_dual_at_solution=True
+    )
     assert [gap.x.value, gap.bill.value] == approx([3, 0.49 + np.exp(0.3)])
 
 

@@ -107,7 +107,7 @@ def test_ipopts_patterns_hold_every_derivative_and_stay_sparse(m):
     m.f = pyo.Objective(expr=m.box.outputs["a"] * m.v[0] + sum(v**4 for v in m.v.values()))
     m.c = pyo.Constraint(expr=m.box.outputs["b"] + m.v[1] * m.v[2] == 1)
     problem = translate(m).problem
-    with open_boxes(problem, Settings()) as (boxes, _):
+    with open_boxes(problem, Settings(), np.ones(problem.start.size)) as (boxes, _):
         point = Model(problem, boxes).at(np.linspace(1, 2, 7))
         hessian = np.tril(point.hessian(1.0, np.ones(1), [np.ones((3, 3))]) @ np.eye(7))
         jacobian = point.derivatives.jacobian @ np.eye(7)
