@@ -1,0 +1,1 @@
+"""Models that others wrote, solved by both solvers. See docs/benchmarks/models.md."""
