@@ -175,26 +175,46 @@ class Point:
         ``low_rank`` it is also one where a matrix would hold outer products of long gradients.
         """
         problem, chain = self.model.problem, self.derivatives.chain
-        algebra = problem.algebra.hessian(self.z, objective_weight, multipliers)
-        if not np.isfinite(algebra.data).all():
-            # As at x**1.5 on its bound: first derivatives still give a step.
-            algebra = algebra.copy()
-            algebra.data[~np.isfinite(algebra.data)] = 0.0
+        algebra, reach = _algebra_hessian(
+            problem.algebra, self.z, objective_weight, multipliers, chain
+        )
         size, terms, matrices = self.x.size, list[tuple[Any, Any]](), []
         if low_rank and not self.model.is_small:
-            algebra, terms = without_long_gradients(algebra, chain)
+            algebra, terms = without_long_gradients(algebra, reach)
         for block, hessian in zip(problem.blocks, blocks, strict=True):
             if isinstance(hessian, LinearOperator):
                 terms.append((chain[block.inputs], hessian))
             elif hessian is not None:
                 matrices.append((block.inputs, hessian))
         if self.model.is_small:
-            total = chain.T @ (_dense_if_small(algebra) @ chain)
+            total = reach.T @ (_dense_if_small(algebra) @ reach)
             for inputs, hessian in matrices:
                 np.add.at(total, np.ix_(inputs, inputs), dense(hessian))
         else:
-            total = chain.T @ (algebra @ chain) + spread(size, matrices)
+            total = reach.T @ (algebra @ reach) + spread(size, matrices)
         return HessianOperator(total, terms) if terms else total
+
+
+def _algebra_hessian(
+    algebra: Any, z: Array, objective_weight: float, multipliers: Array, chain: Any
+) -> tuple[Any, Any]:
+    """The algebra's part of the Hessian in x, as ``reach.T @ core @ reach``.
+
+    Where the algebra has factors, a norm of many outputs forms no matrix of all their pairs.
+    """
+    if hasattr(algebra, "hessian_factors"):
+        core, lift = algebra.hessian_factors(z, objective_weight, multipliers)
+    else:
+        core, lift = algebra.hessian(z, objective_weight, multipliers), None
+    return _finite_part(core), chain if lift is None else _finite_part(lift).tocsr() @ chain
+
+
+def _finite_part(matrix: Any) -> Any:
+    """As at x**1.5 on its bound: first derivatives still give a step."""
+    if not np.isfinite(matrix.data).all():
+        matrix = matrix.copy()
+        matrix.data[~np.isfinite(matrix.data)] = 0.0
+    return matrix
 
 
 def _dense_if_small(matrix: Any) -> Any:

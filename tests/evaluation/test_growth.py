@@ -83,3 +83,18 @@ def test_each_successful_run_is_listed_once():
     for record in (run(3.0), run(4.0, "failed"), run(3.0, kind="jacobian")):
         memory.keep(record)
     assert [record.x[0] for record in memory.runs()] == [1, 3]
+
+
+@pytest.mark.parametrize("outer", [pyo.sqrt, pyo.log])
+def test_a_norm_of_many_outputs_forms_no_matrix_of_their_pairs(outer):
+    times = np.linspace(0, 1, SIZE)
+    powers, data = np.vander(times, 2), np.exp(times)
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var([0, 1], initialize=1.0)
+    m.box = TunableBlock(m.x, range(SIZE), lambda x: powers @ x - data, lambda x: powers)
+    m.cost = pyo.Objective(expr=outer(sum(y**2 for y in m.box.outputs.values())))
+    tracemalloc.start()
+    summary = pyo.SolverFactory("tunable_sqp").solve(m).solver.summary
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert summary.x == pytest.approx(np.polyfit(times, data, 1)) and peak < 8 * SIZE**2 / 4
