@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 from pyomo_tunable.arrays import Array
 
 # The outer product of a gradient with more entries than this is not worth forming.
-LONG_GRADIENT = 2000
+LONG_GRADIENT = 500
 
 
 class HessianOperator(LinearOperator):

@@ -11,6 +11,7 @@ from pyomo_tunable.sqp.search.merit import Merit
 from pyomo_tunable.sqp.step import qp
 from pyomo_tunable.sqp.step.convexify import least_shift
 from pyomo_tunable.sqp.step.direction import Step
+from pyomo_tunable.sqp.step.kkt import SparseKKT
 from pyomo_tunable.sqp.step.subproblem import Linearization
 
 # An elastic step must gain this share of the feasibility that is within reach.
@@ -42,7 +43,7 @@ def elastic_step(
     attainable = gain(solve(0 * hessian, np.zeros(size), merit, linear))
     floor = max(FLAT_ELASTIC * attainable / linear.unit / radius**2, 1e-10)
     if sparse.issparse(hessian):
-        shift = least_shift(hessian, sparse.csr_array((0, size)), floor / size)
+        shift = least_shift(SparseKKT(hessian, sparse.csr_array((0, size))), hessian, floor / size)
         convex = hessian + shift * sparse.eye_array(size)
     else:
         values, vectors = np.linalg.eigh(hessian)

@@ -1,11 +1,18 @@
 """The rows of a subproblem that are held at a bound."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from pyomo_tunable.arrays import Array, Mask, largest
 from pyomo_tunable.sqp.step.subproblem import Linearization
+
+T = TypeVar("T")
+
+_REMEMBERED: WeakKeyDictionary[Linearization, dict[bytes, dict[str, Any]]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -27,7 +34,22 @@ class ActiveSet:
         self.targets = np.where(self.held, targets, 0.0)
         self.free: Mask = ~self.held[: linear.size]
         self.constraints: Mask = self.held[linear.size :]
-        self.jacobian = linear.jacobian[self.constraints][:, self.free]
+
+    @property
+    def jacobian(self) -> Any:
+        """The held constraints' derivatives by the free variables."""
+        return self.remembered("rows", lambda: self.linear.jacobian[self.constraints][:, self.free])
+
+    def remembered(self, name: str, compute: Callable[[], T]) -> T:
+        """What depends only on the held rows, computed once for the first and the latest set."""
+        memory, key = _REMEMBERED.setdefault(self.linear, {}), self.held.tobytes()
+        if key not in memory:
+            if len(memory) > 1:
+                del memory[next(reversed(memory))]
+            memory[key] = {}
+        if name not in memory[key]:
+            memory[key][name] = compute()
+        return memory[key][name]
 
     def to_bounds(self, targets: Array) -> tuple[Array, Array]:
         """The step of the held variables, and what it leaves for the held constraints."""
@@ -51,3 +73,9 @@ class ActiveSet:
         slack = 1e-10 * largest(solution.step) + 1e-14
         wrong = solution.duals - self.with_right_signs(solution.duals)
         return largest(self.linear.excess(solution.step)) <= slack and largest(wrong) <= 1e-10
+
+    def revised(self, solution: Solution) -> "ActiveSet":
+        """This set without the rows that pull away, and with those that ``solution`` violates."""
+        linear, rows = self.linear, self.linear.rows(solution.step)
+        pushes = np.clip(rows, linear.lower, linear.upper) - rows
+        return ActiveSet(linear, np.where(self.held, self.with_right_signs(solution.duals), pushes))

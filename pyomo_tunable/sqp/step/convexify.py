@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from pyomo_tunable.arrays import Array, largest
 from pyomo_tunable.sqp.step.active_set import ActiveSet
@@ -13,11 +12,8 @@ from pyomo_tunable.sqp.step.kkt import Projector, SparseKKT, null_space
 FLAT = 1e-13
 # Curvature across the active rows only has to keep the QP solver's factorisation accurate.
 CROSS_CONDITION = 1e-8
-# Sparse problems: the curvatures tried across active rows, relative to the Hessian's largest entry,
-# the most entries of such a row, and the ratio of successive shifts.
-STIFFNESSES = (0.0, 1e-4, 1e-2, 1.0, 1e2)
-LONGEST_ROW = 100
-SHIFT_GROWTH = 8.0
+# A sparse Hessian's shift is found to within this factor.
+SHIFT_RATIO = 5.0
 
 
 def convexify_dense(
@@ -48,34 +44,24 @@ def convexify_dense(
     return first @ first.T + second @ second.T
 
 
-def convexify_sparse(hessian: Any, active: ActiveSet, shift: float) -> Any:
-    """A sparse matrix that is positive definite on the null space of the equalities.
+def least_shift(kkt: SparseKKT, hessian: Any, shift: float) -> float:
+    """The multiple of I, from ``shift`` up, that makes ``kkt`` convex. Leaves it so factorised.
 
-    At least ``shift`` times the identity is added, and as much as the active set needs. What the
-    other directions need is added across the active inequalities, where it changes no step that
-    keeps them.
+    It bisects between ``shift`` and Gershgorin's bound on a logarithmic scale: at most six
+    factorisations, all with one ordering.
     """
-    linear, free = active.linear, active.free
-    identity = sparse.eye_array(linear.size, format="csc")
-    shift = least_shift(hessian[free][:, free], active.jacobian, shift)
-    rows = sparse.vstack([identity, linear.jacobian], format="csr")
-    equalities = rows[linear.is_equality]
-    held = rows[active.held & ~linear.is_equality & (np.diff(rows.indptr) <= LONGEST_ROW)]
-    across, convex = held.T @ held, hessian + shift * identity
-    for stiffness in STIFFNESSES if held.nnz else ():
-        stiffened = convex + stiffness * largest(hessian.data) * across
-        if SparseKKT(stiffened, equalities).is_convex:
-            return stiffened
-    return hessian + least_shift(hessian, equalities, shift) * identity
-
-
-def least_shift(hessian: Any, rows: Any, shift: float) -> float:
-    """The multiple of I, from ``shift`` up, that makes ``hessian`` definite where rows vanish."""
-    identity = sparse.eye_array(hessian.shape[0], format="csc")
-    enough = 2 * largest(abs(hessian).sum(axis=0))
-    while shift <= enough and not SparseKKT(hessian + shift * identity, rows).is_convex:
-        shift = max(SHIFT_GROWTH * shift, 1e-8 * enough, 1e-10)
-    return shift
+    if shift:
+        kkt.shift(shift)
+    if kkt.is_convex:
+        return shift
+    enough = max(2 * largest(abs(hessian).sum(axis=0)), shift, 1e-10)
+    too_little = max(shift, 1e-10 * enough)
+    while enough > SHIFT_RATIO * too_little:
+        kkt.shift(middle := np.sqrt(too_little * enough))
+        too_little, enough = (too_little, middle) if kkt.is_convex else (middle, enough)
+    # Twice the shift keeps the matrix from being nearly singular.
+    kkt.shift(2 * enough)
+    return 2 * enough
 
 
 def negative_curvature(hessian: Array, active: ActiveSet) -> Array | None:

@@ -12,14 +12,17 @@ from scipy.sparse.linalg import LinearOperator
 from pyomo_tunable.arrays import Array, largest
 from pyomo_tunable.sqp.step import qp
 from pyomo_tunable.sqp.step.active_set import ActiveSet, Solution
-from pyomo_tunable.sqp.step.convexify import convexify_dense, convexify_sparse
-from pyomo_tunable.sqp.step.kkt import solve_direct
+from pyomo_tunable.sqp.step.barrier_qp import solve_by_barrier
+from pyomo_tunable.sqp.step.convexify import convexify_dense, least_shift
+from pyomo_tunable.sqp.step.kkt import solve_direct, solve_factorized, sparse_kkt
 from pyomo_tunable.sqp.step.matrix_free import solve_projected_cg
 from pyomo_tunable.sqp.step.subproblem import Linearization
 
 # A sparse step longer than this many radii is computed again with more curvature.
 EXACT_REACH, ESTIMATED_REACH = 1000.0, 10.0
 MAX_SHIFTS = 4
+# A guess is corrected for as long as the number of wrong rows falls by this factor.
+CONTRACTION = 0.8
 
 
 @dataclass(frozen=True)
@@ -98,21 +101,43 @@ def _solve_dense(
 def _solve_sparse(
     hessian: Any, exact: bool, guess: ActiveSet, slope: float, radius: float
 ) -> Solution | None:
-    linear = guess.linear
-    solution = _on_active_set(hessian, guess)
+    """Shifts the Hessian only as far as the guess needs; further if the step is then no good."""
+    linear, identity = guess.linear, sparse.eye_array(guess.linear.size, format="csc")
     reach = (EXACT_REACH if exact else ESTIMATED_REACH) * max(radius, linear.violation)
-    if solution is not None and largest(solution.step) <= reach:
-        step = solution.step
-        if step @ (hessian @ step) >= 0 or linear.gradient @ step < 0:
-            return solution
-    only_equalities = ActiveSet(linear, np.zeros(guess.held.size))
-    shift = 0.0 if exact else slope / radius / linear.size
+    shift, convex_on, solution = 0.0, guess, None
     for _ in range(MAX_SHIFTS):
-        convex = convexify_sparse(hessian, guess, shift)
-        solution = _on_active_set(convex, only_equalities) or _polished(
-            convex, linear, qp.solve_interior(convex, linear)
-        )
-        if shift >= slope / radius or (solution is not None and largest(solution.step) <= reach):
+        kkt = sparse_kkt(hessian, convex_on)
+        shift = least_shift(kkt, hessian, shift)
+        shifted = hessian + shift * identity
+        solution = _from_guess(shifted, convex_on, solve_factorized(kkt, shifted, convex_on), reach)
+        if solution is None:
+            return None
+        step = solution.step
+        descends = step @ (shifted @ step) >= 0 or linear.gradient @ step < 0
+        if descends and (largest(step) <= reach or shift >= slope / radius):
             break
-        shift = min(max(100 * shift, slope / radius / linear.size), slope / radius)
+        if descends:
+            shift = min(max(100 * shift, slope / radius / linear.size), slope / radius)
+        convex_on = ActiveSet(linear, np.zeros(guess.held.size))
     return solution
+
+
+def _from_guess(
+    hessian: Any, active: ActiveSet, solution: Solution | None, reach: float
+) -> Solution | None:
+    """Corrects a guess that is nearly right. Many wrong rows are left to the barrier method."""
+    linear, changes = active.linear, np.inf
+    length = 1.0 if solution is None else min(largest(solution.step) + linear.violation, 1.0)
+    while solution is not None:
+        if active.confirms(solution):
+            return Solution(solution.step, active.with_right_signs(solution.duals))
+        revised = active.revised(solution)
+        before, changes = changes, int((revised.held != active.held).sum())
+        if not 0 < changes <= CONTRACTION * before:
+            break
+        active, solution = revised, solve_direct(hessian, revised)
+    bounds = linear.lower, linear.upper
+    rough = solve_by_barrier(
+        hessian, linear.gradient, linear.jacobian, bounds, max(length, 1e-6), reach
+    )
+    return _polished(hessian, linear, rough)

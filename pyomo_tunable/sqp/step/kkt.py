@@ -3,50 +3,62 @@
 from typing import Any
 
 import numpy as np
-import qdldl
 from scipy import linalg, sparse
 
-from pyomo_tunable.arrays import Array, dense, largest
+from pyomo_tunable.arrays import Array, dense
+from pyomo_tunable.sqp.factorization import Entries, SaddlePoint
 from pyomo_tunable.sqp.step.active_set import ActiveSet, Solution
 
 # Singular values of the normalised rows below this belong to redundant rows.
 RANK_TOLERANCE = 1e-10
-# Lets a sparse KKT matrix be factorised without pivoting, whatever its rank.
+# Lets a sparse KKT matrix with redundant rows or flat directions be factorised.
 REGULARIZATION = 1e-10
-MAX_REFINEMENTS = 20
 
 
 class SparseKKT:
-    """An LDL factorisation of [[H, A'], [A, 0]]."""
+    """An LDL factorisation of [[H, A'], [A, 0]].
+
+    ``is_convex`` says that H is positive semidefinite on A's null space, by the inertia.
+    """
 
     def __init__(self, hessian: Any, rows: Any) -> None:
-        count, self.size = rows.shape
-        self._matrix = sparse.block_array([[hessian, rows.T], [rows, None]], format="csc")
-        signs = np.concatenate([np.ones(self.size), -np.ones(count)])
-        self.is_convex = signs.size == 0
-        self._factors = None
-        try:
-            if signs.size:
-                shifted = self._matrix + sparse.diags_array(REGULARIZATION * signs)
-                self._factors = qdldl.Solver(sparse.triu(shifted, format="csc"), upper=True)
-                # By inertia, H is positive definite on A's null space.
-                self.is_convex = int((self._factors.factors()[1] > 0).sum()) == self.size
-        except (RuntimeError, ValueError):  # a zero pivot
-            pass
+        self._count, self.size = rows.shape
+        self._hessian = Entries.of(sparse.csc_array(hessian)).lower_triangle()
+        self._rows = Entries.of(sparse.csc_array(rows))
+        self._matrix = SaddlePoint()
+        self.shift(0.0)
+
+    def shift(self, shift: float) -> None:
+        """Factorises anew, with ``shift`` times the identity added to the first H."""
+        for self._regularization in (0.0, REGULARIZATION):
+            diagonal = np.full(self.size, shift + self._regularization)
+            self._excess = self._matrix.factorize(
+                self._hessian, diagonal, self._rows, self._count, self._regularization
+            )
+            if not self._matrix.is_singular:
+                break
+        self.is_convex = self._excess == 0
 
     def solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
         """Solves the system. Iterative refinement removes the regularisation."""
-        right = np.concatenate([top, bottom])
-        solution, residual = np.zeros(right.size), right
-        for _ in range(MAX_REFINEMENTS):
-            if self._factors is None or largest(residual) <= 1e-15 * largest(right):
-                break
-            better = solution + self._factors.solve(residual)
-            remaining = right - self._matrix @ better
-            if solution.any() and not largest(remaining) < 0.9 * largest(residual):
-                break
-            solution, residual = better, remaining
-        return solution[: self.size], solution[self.size :]
+        if self._excess is None:
+            return np.zeros(self.size), np.zeros(self._count)
+        signs = np.repeat([1.0, -1.0], [self.size, self._count])
+        return self._matrix.solve(top, bottom, self._regularization * signs)
+
+
+class _Decomposition:
+    """The singular value decomposition of an active set's rows, cut off at their rank."""
+
+    def __init__(self, rows: Array) -> None:
+        left, values, right = np.linalg.svd(rows, full_matrices=False)
+        self.directions = right[values > RANK_TOLERANCE].T
+        kept = values > RANK_TOLERANCE * values.max(initial=0.0)
+        self.inverse = right[kept].T / values[kept] @ left[:, kept].T
+
+
+def _decomposition(active: ActiveSet) -> _Decomposition:
+    return active.remembered("svd", lambda: _Decomposition(dense(active.jacobian)))
 
 
 class Projector:
@@ -54,20 +66,14 @@ class Projector:
 
     def __init__(self, active: ActiveSet) -> None:
         self.active = active
-        self._rows = rows = active.jacobian
-        self._kkt = None
-        if sparse.issparse(rows) and rows.shape[0] * rows.shape[1] > 10 * rows.nnz:
-            self._kkt = SparseKKT(sparse.eye_array(rows.shape[1]), rows)
-        else:
-            self._inverse = np.linalg.pinv(dense(rows), rcond=RANK_TOLERANCE)
 
     def least_norm(self, targets: Array) -> Array:
         """The shortest step that changes the held rows by ``targets``: the paper's s^c."""
         step, remaining = self.active.to_bounds(targets)
-        if self._kkt is None:
-            step[self.active.free] = self._inverse @ remaining
+        if (kkt := self._kkt()) is None:
+            step[self.active.free] = _decomposition(self.active).inverse @ remaining
         else:
-            step[self.active.free] = self._kkt.solve(np.zeros(self._kkt.size), remaining)[0]
+            step[self.active.free] = kkt.solve(np.zeros(kkt.size), remaining)[0]
         return step
 
     def least_squares(self, gradient: Array) -> Array:
@@ -77,36 +83,59 @@ class Projector:
     def project(self, vector: Array) -> Array:
         """The part of ``vector`` that leaves the held rows unchanged: the paper's P."""
         projected, free = np.zeros(vector.size), vector[self.active.free]
-        projected[self.active.free] = free - self._multipliers(free) @ self._rows
+        projected[self.active.free] = free - self._multipliers(free) @ self.active.jacobian
         return projected
 
     def _multipliers(self, gradient: Array) -> Array:
-        if self._kkt is None:
-            return gradient @ self._inverse
-        return self._kkt.solve(gradient, np.zeros(self._rows.shape[0]))[1]
+        zeros = np.zeros(np.count_nonzero(self.active.constraints))
+        if not (zeros.size and gradient.any()):
+            return zeros
+        if (kkt := self._kkt()) is None:
+            return gradient @ _decomposition(self.active).inverse
+        return kkt.solve(gradient, zeros)[1]
+
+    def _kkt(self) -> SparseKKT | None:
+        rows = self.active.jacobian
+        if not sparse.issparse(rows) or rows.shape[0] * rows.shape[1] <= 10 * rows.nnz:
+            return None
+        identity = sparse.eye_array(rows.shape[1])
+        return self.active.remembered("projection", lambda: SparseKKT(identity, rows))
 
 
 def null_space(active: ActiveSet) -> tuple[Array, Array]:
     """Orthonormal bases of the steps that keep the held rows, and of the rest."""
-    rows = dense(active.jacobian)
-    _, singular_values, directions = np.linalg.svd(rows)
-    rank = int((singular_values > RANK_TOLERANCE).sum())
-    bases = np.zeros((active.free.size, rows.shape[1]))
-    bases[active.free] = directions.T
-    return bases[:, rank:], np.hstack([bases[:, :rank], np.eye(active.free.size)[:, ~active.free]])
+
+    def bases() -> tuple[Array, Array]:
+        directions, free = _decomposition(active).directions, active.free
+        count, rank = directions.shape
+        basis = np.zeros((free.size, free.size))
+        basis[free, :count] = np.roll(np.linalg.qr(directions, "complete")[0], -rank, axis=1)
+        basis[~free, np.arange(count, free.size)] = 1.0
+        return basis[:, : count - rank], basis[:, count - rank :]
+
+    return active.remembered("bases", bases)
+
+
+def sparse_kkt(hessian: Any, active: ActiveSet) -> SparseKKT:
+    """The factorised KKT matrix of an active set."""
+    return SparseKKT(hessian[active.free][:, active.free], active.jacobian)
+
+
+def solve_factorized(kkt: SparseKKT, hessian: Any, active: ActiveSet) -> Solution | None:
+    """``solve_direct`` for a sparse Hessian whose KKT matrix is at hand."""
+    if not kkt.is_convex:
+        return None
+    gradient, free = active.linear.gradient, active.free
+    step, remaining = active.to_bounds(active.targets)
+    step[free], negated = kkt.solve(-(gradient + hessian @ step)[free], remaining)
+    return Solution(step, active.duals(gradient + hessian @ step, -negated))
 
 
 def solve_direct(hessian: Any, active: ActiveSet) -> Solution | None:
     """Solves the KKT system of an active set; ``None`` if it has no minimiser."""
-    gradient, free = active.linear.gradient, active.free
     if sparse.issparse(hessian):
-        kkt = SparseKKT(hessian[free][:, free], active.jacobian)
-        if not kkt.is_convex:
-            return None
-        step, remaining = active.to_bounds(active.targets)
-        step[free], negated = kkt.solve(-(gradient + hessian @ step)[free], remaining)
-        return Solution(step, active.duals(gradient + hessian @ step, -negated))
-    projector, basis = Projector(active), null_space(active)[0]
+        return solve_factorized(sparse_kkt(hessian, active), hessian, active)
+    gradient, projector, basis = active.linear.gradient, Projector(active), null_space(active)[0]
     step = projector.least_norm(active.targets)
     if basis.size:
         try:

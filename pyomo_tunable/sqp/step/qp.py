@@ -1,4 +1,4 @@
-"""Quadratic programs, by DAQP (dense) and PIQP (sparse, elastic or degenerate)."""
+"""Convex quadratic programs, by DAQP (dense) and PIQP (elastic or degenerate)."""
 
 from typing import Any
 
@@ -9,12 +9,15 @@ from scipy import sparse
 
 from pyomo_tunable.arrays import Array, dense, largest
 from pyomo_tunable.sqp.step.active_set import Solution
+from pyomo_tunable.sqp.step.barrier_qp import solve_by_barrier
 from pyomo_tunable.sqp.step.subproblem import Linearization
 
 DAQP_EQUALITY = 5
 DAQP_INFINITY = 1e30
 # An unfinished interior-point solution still makes a direction, which the line search will judge.
 USABLE_RESIDUAL = 1e-4
+# The most constraints whose slacks are columns of a dense matrix.
+DENSE_SLACKS = 50
 
 
 def solve_active_set(hessian: Array, linear: Linearization) -> Solution | None:
@@ -47,10 +50,14 @@ def solve_elastic(
     """Minimises the QP's objective plus ``prices`` times the violations, within ``radius``."""
     size, count = linear.size, prices.size
     slacks = np.zeros(2 * count)
-    if sparse.issparse(linear.jacobian):
+    if sparse.issparse(linear.jacobian) or count > DENSE_SLACKS:
         identity = sparse.eye_array(count)
-        quadratic = sparse.block_diag([hessian, sparse.csc_array((2 * count, 2 * count))])
-        jacobian = sparse.hstack([linear.jacobian, identity, -identity], format="csr")
+        quadratic = sparse.block_diag(
+            [sparse.csc_array(hessian), sparse.csc_array((2 * count, 2 * count))]
+        )
+        jacobian = sparse.hstack(
+            [sparse.csr_array(linear.jacobian), identity, -identity], format="csr"
+        )
     else:
         quadratic = np.pad(hessian, (0, 2 * count))
         jacobian = np.hstack([linear.jacobian, np.eye(count), -np.eye(count)])
@@ -110,7 +117,8 @@ def _interior_point(
         max(result.info.primal_res, result.info.dual_res, result.info.mu) < USABLE_RESIDUAL
     )
     if not (status == piqp.PIQP_SOLVED or nearly):
-        return None
+        # PIQP does not pivot, and so fails on some feasible problems.
+        return solve_by_barrier(hessian, gradient, jacobian, (lower, upper))
     duals = np.zeros(lower.size)
     duals[:size] = result.z_bl - result.z_bu
     duals[size + equalities] = -result.y

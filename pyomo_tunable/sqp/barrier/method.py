@@ -1,0 +1,109 @@
+"""The barrier method's iteration, and its restoration of feasibility."""
+
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_tunable.arrays import Array, largest
+from pyomo_tunable.sqp.barrier.filter_search import FilterSearch
+from pyomo_tunable.sqp.barrier.interior import Interior, State, Trial
+from pyomo_tunable.sqp.barrier.newton import NewtonSystem
+from pyomo_tunable.sqp.barrier.program import Program, Restoration
+
+# mu_0, and kappa_1: how far the start is pushed inside its bounds.
+FIRST_MU, PUSH = 0.1, 0.01
+# An objective that has become small is wanted to as many digits, down to this size.
+LEAST_UNIT = 1e-3
+# The violation that restoration cannot lower, and the error at which it has found a minimum.
+ROUND_OFF, RESTORATION_TOLERANCE = 1e-13, 1e-7
+# kappa_epsilon: mu falls once the error is within this multiple of it.
+CENTRED = 10.0
+# kappa_Sigma: the most by which a force may differ from mu over its gap.
+FORCE_SPREAD = 1e10
+# lambda_max: larger estimates of the first multipliers are dropped.
+PLAUSIBLE_MULTIPLIER = 1e3
+
+
+@dataclass(frozen=True)
+class Advance:
+    """A new point, and the step length that led to it.
+
+    ``error`` is the distance from a solution, relative to the objective where that is small.
+    During restoration it is infinite, and there is no ``state``.
+    """
+
+    trial: Trial
+    alpha: float
+    error: float = np.inf
+    state: State | None = None
+
+
+def barrier_iterates(program: Program, start: Array, tolerance: float) -> Iterator[Advance]:
+    """The iterates from ``start``, while there is progress. The caller decides on the end."""
+    interior = Interior(program)
+    trial = Trial.at(program, interior, interior.pushed(start, PUSH))
+    return _iterates(program, interior, trial, 1 / np.maximum(1.0, trial.gaps), FIRST_MU, tolerance)
+
+
+def _iterates(
+    program: Program, interior: Interior, trial: Trial, forces: Array, mu: float, tolerance: float
+) -> Iterator[Advance]:
+    newton, multipliers = NewtonSystem(program, interior), np.zeros(trial.constraints.size)
+    search, alpha = FilterSearch(program, interior, newton, trial), 0.0
+    is_restoring, steepest = isinstance(program, Restoration), 0.0
+    while np.isfinite(trial.violation):
+        derivatives = program.derivatives(trial.v)
+        state = State(trial, derivatives, multipliers, forces, interior)
+        if not np.isfinite(state.unbalanced).all():
+            return
+        if not alpha and not is_restoring and multipliers.size:
+            fitted = newton.fitted_multipliers(state)
+            if largest(fitted) <= PLAUSIBLE_MULTIPLIER:
+                state = State(trial, derivatives, fitted, forces, interior)
+        steepest = max(steepest, largest(state.gradient))
+        unit = min(max(min(abs(trial.objective), steepest), LEAST_UNIT), 1.0)
+        if alpha:
+            yield Advance(trial, alpha, state.error() / unit, state)
+        least = tolerance * unit / CENTRED
+        while mu > 2 * least and state.error(mu) <= CENTRED * mu:
+            mu = max(least, min(mu / 5, mu**1.5))
+            search.forget()
+        found = search.search(state, mu) if newton.factorize(state, mu) else None
+        if found is not None:
+            trial, direction, alpha = found
+            multipliers = state.multipliers + alpha * direction.multipliers
+            forces = state.forces + direction.longest_dual * direction.forces
+            central = mu / trial.gaps
+            forces = np.clip(forces, central / FORCE_SPREAD, central * FORCE_SPREAD)
+            continue
+        if is_restoring or state.infeasibility <= ROUND_OFF:
+            return
+        search.remember(trial, mu)
+        restored = yield from _restore(program, interior, state, search, mu)
+        if restored is None:
+            return
+        trial, alpha, multipliers = restored, 1.0, np.zeros(multipliers.size)
+        forces = mu / trial.gaps
+        if largest(forces) > PLAUSIBLE_MULTIPLIER:
+            forces = np.ones(forces.size)
+
+
+def _restore(
+    program: Program, interior: Interior, state: State, search: FilterSearch, mu: float
+) -> Generator[Advance, None, Trial | None]:
+    """Lowers the violation until the filter admits a point; ``None`` at a minimum above that."""
+    origin = state.trial
+    own_mu = max(mu, largest(origin.constraints))
+    restoration = Restoration(program, origin.v, origin.constraints.size, np.sqrt(mu))
+    inside = Interior(restoration)
+    first = Trial.at(restoration, inside, restoration.start(origin.constraints, own_mu))
+    forces = np.minimum(own_mu / first.gaps, Restoration.PRICE)
+    for advance in _iterates(restoration, inside, first, forces, own_mu, RESTORATION_TOLERANCE):
+        trial = Trial.at(program, interior, advance.trial.v[: origin.v.size])
+        if trial.violation <= 0.9 * origin.violation and search.admits(trial, mu):
+            return trial
+        if advance.error <= RESTORATION_TOLERANCE:
+            break
+        yield Advance(trial, advance.alpha)
+    return None
