@@ -34,11 +34,11 @@ class Checkpoint:
             raise
         self._records = [record for record in records if record.block in model["blocks"]]
         self.warnings = [
-            f"Block '{name}': the code or the constants of its value function have changed since "
+            f"Block '{name}': the code or the constants of its {kind} function have changed since "
             f"checkpoint '{os.fspath(path)}' was made. If that changes its results, the stored "
             "ones are stale and so is this answer: delete the file and solve again."
-            for name in dict.fromkeys(record.block for record in self._records)
-            if catalogue.is_edited(name, model)
+            for name, kind in dict.fromkeys((record.block, record.kind) for record in self._records)
+            if catalogue.is_edited(name, kind, model)
         ]
 
     def __enter__(self) -> Self:

@@ -13,6 +13,9 @@ from pyomo_tunable.checkpoint.container import Entry
 from pyomo_tunable.problem import Block
 
 COMPARED = {"inputs": list, "outputs": list, "identity": str}
+DERIVATIVES = ("jacobian", "hessian")
+# The names of each callback's digests.
+DIGESTS = {"value": ("code", "data"), **{kind: (kind,) for kind in DERIVATIVES}}
 # The first release expects this many samples of the algebra, and refuses a file with empty ones.
 SAMPLES = 5
 
@@ -27,6 +30,7 @@ def describe(blocks: Sequence[Block]) -> dict[str, Any]:
             "code": code_digest(block.value),
             "data": data_digest(block.value),
         }
+        | {kind: code_digest(given) for kind in DERIVATIVES if (given := getattr(block, kind))}
         for block in blocks
     }
     return {"blocks": described, "interpreter": INTERPRETER}
@@ -71,9 +75,11 @@ class Catalogue:
                     return f"its block '{name}' has the {field} {then!r:.200}, not {now!r:.200}"
         return None
 
-    def is_edited(self, name: str, header: dict[str, Any]) -> bool:
-        """Whether the code of a stored block's ``value``, or the data that it reads, is new."""
+    def is_edited(self, name: str, kind: str, header: dict[str, Any]) -> bool:
+        """Whether the code of a stored block's callback, or the data that it reads, is new."""
         then, now = self.blocks[name], header["blocks"][name]
         return then["interpreter"] == header["interpreter"] and any(
-            then.get(digest, now[digest]) != now[digest] for digest in ("code", "data")
+            then[digest] != now[digest]
+            for digest in DIGESTS.get(kind, ())
+            if digest in then and digest in now
         )

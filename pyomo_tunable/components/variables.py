@@ -47,9 +47,10 @@ def names_of(components: Sequence[Any]) -> list[str]:
         if id(component) not in stems:
             stems[id(component)] = component.name
         stem, index = stems[id(component)], data.index()
-        parts = index if type(index) is tuple and len(index) > 1 else (index,)
-        if set(map(type, parts)) <= {int, float}:
-            names.append(f"{stem}[{','.join(map(repr, parts))}]")
+        if type(index) is int:
+            names.append(f"{stem}[{index}]")
+        elif type(index) is tuple and len(index) > 1 and set(map(type, index)) <= {int, float}:
+            names.append(f"{stem}[{','.join(map(repr, index))}]")
         else:
             names.append(stem + index_repr(index))
     return names

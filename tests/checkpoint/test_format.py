@@ -297,3 +297,10 @@ def test_an_edited_simulator_draws_a_warning(path, disc, first, second, warned):
         checkpoint.append(RECORDS[0])
     with Checkpoint(path, disc.problem(value=second)) as checkpoint:
         assert ["Block 'box'" in warning for warning in checkpoint.warnings] == [True] * warned
+
+
+def test_a_mended_jacobian_draws_a_warning(path, disc):
+    with Checkpoint(path, disc.problem(jacobian=lambda x: -disc.jacobian(x))) as checkpoint:
+        checkpoint.append(RECORDS[1])
+    with Checkpoint(path, disc.problem()) as checkpoint:
+        assert ["its jacobian function" in warning for warning in checkpoint.warnings] == [True]
