@@ -23,7 +23,7 @@ from pyomo_tunable.translation.algebra import CasadiAlgebra
 from pyomo_tunable.translation.collection import paused_collection
 from pyomo_tunable.translation.expressions import ExpressionReader
 from pyomo_tunable.translation.graph import Graph, Node
-from pyomo_tunable.translation.interior import interior, kept_inside
+from pyomo_tunable.translation.interior import with_boxes
 from pyomo_tunable.translation.mapping import Placed, Row, Translation, undefined_rows
 from pyomo_tunable.translation.refusals import CONTAINERS, UnsupportedModelError
 from pyomo_tunable.translation.suffixes import Suffixes
@@ -72,7 +72,7 @@ class _Translator:
             self.graph, nodes + [row.node for row in self.rows], places, len(leaves)
         )
         problem = self._problem(variables, algebra, sign, objective_scale, places)
-        problem, limits = _with_boxes(_with_defined_start(problem, len(leaves)), boxes, places)
+        problem, limits = with_boxes(_with_defined_start(problem, len(leaves)), boxes, places)
         return Translation(
             model=self.model,
             problem=problem,
@@ -227,21 +227,6 @@ def _factors(given: Any, count: int) -> list[float | None]:
 
 def _if_any(scales: list[float | None]) -> Array | None:
     return np.array(scales, dtype=float) if any(scales) else None
-
-
-def _with_boxes(
-    problem: Problem, boxes: list[Placed], places: dict[Node, int]
-) -> tuple[Problem, tuple[Array, Array]]:
-    """The problem with its blocks, and the bounds of x within which they are called."""
-    lower, upper, blocks = problem.lower.copy(), problem.upper.copy(), []
-    least, most = interior(np.clip(problem.start, lower, upper), lower, upper)
-    for box in boxes:
-        block = dataclasses.replace(box.block, inputs=np.array([places[i] for i in box.inputs]))
-        if box.needs_interior:
-            block = kept_inside(block, least, most)
-            lower[block.inputs], upper[block.inputs] = least[block.inputs], most[block.inputs]
-        blocks.append(block)
-    return dataclasses.replace(problem, blocks=blocks), (lower, upper)
 
 
 def _with_defined_start(problem: Problem, size: int) -> Problem:
