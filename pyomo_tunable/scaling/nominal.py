@@ -13,8 +13,8 @@ from pyomo_tunable.problem import Problem
 from pyomo_tunable.scaling.equilibration import largest_terms
 from pyomo_tunable.scaling.start import widths
 
-# The start may be close to the objective's minimum. This share of its curvature counts as a slope.
-CURVATURE_SHARE = 1e-6
+# An objective whose slopes are within this factor of 1 is left as it is.
+ORDINARY = 100.0
 
 
 def nominal_sizes(problem: Problem, x: Array) -> Array:
@@ -30,14 +30,16 @@ def nominal_functions(
 ) -> tuple[Array, float]:
     """The sizes of the constraints and the objective of a problem without blocks.
 
-    The objective's Hessian is looked at only if it is ``curved``.
+    The start may be near the objective's minimum, so the Hessian of a ``curved`` one counts too.
     """
     movable = sizes * (problem.lower < problem.upper)
     gradient, jacobian = problem.algebra.derivatives(x)
     rows = largest_terms(abs(jacobian), movable)
-    unit = float(np.linalg.norm(np.nan_to_num(gradient * movable, posinf=0.0, neginf=0.0)))
-    if curved:
+    slopes = np.nan_to_num(gradient * movable, posinf=0.0, neginf=0.0)
+    variation = float(np.linalg.norm(slopes))
+    if curved and variation < 1 / ORDINARY:
         hessian = sparse.csc_array(problem.algebra.hessian(x, 1.0, np.zeros(rows.size)))
         curvatures = np.nan_to_num(hessian.diagonal() * movable**2, posinf=0.0, neginf=0.0)
-        unit = max(unit, CURVATURE_SHARE * largest(curvatures))
+        variation = max(variation, largest(curvatures) / ORDINARY)
+    unit = max(largest(slopes) / ORDINARY, min(ORDINARY * variation, 1.0))
     return np.where(np.isfinite(rows) & (rows > 0), rows, 1.0), unit or 1.0

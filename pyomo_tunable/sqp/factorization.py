@@ -1,4 +1,4 @@
-"""Sparse saddle-point systems, by FERAL's pivoting LDL factorisation, which counts the inertia."""
+"""Sparse saddle-point systems, by LDL factorisations that count the inertia."""
 
 from typing import Any, NamedTuple
 
@@ -6,10 +6,13 @@ import feral
 import numpy as np
 
 from pyomo_tunable.arrays import Array, largest
+from pyomo_tunable.sqp.static_ldl import MOST_FILL, StaticLDL
 
 # A pivot of the equilibrated matrix below this is the round-off of a zero.
 ZERO_PIVOT = 1e-14
 MAX_REFINEMENTS = 10
+# Below this order, pivoting costs no more than testing whether it is needed.
+STATIC_ORDER = 500
 
 
 def sums(places: Any, numbers: Array, length: int) -> Array:
@@ -59,6 +62,9 @@ NO_ENTRIES = Entries(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
 class SaddlePoint:
     """Factorises [[H + diag(d), A'], [A, -r I]]. The ordering is kept while the pattern is.
 
+    A large matrix is factorised in a fixed order until that proves inaccurate. From then on, and
+    for a small one, FERAL pivots.
+
     Attributes:
         is_singular: Whether the last matrix was singular to working precision.
     """
@@ -67,6 +73,7 @@ class SaddlePoint:
         self.is_singular = False
         self._solver = feral.Solver(parallel=False)
         self._pattern: tuple[Any, ...] | None = None
+        self._static: StaticLDL | None = None
 
     def factorize(
         self, hessian: Entries, diagonal: Array, rows: Entries, count: int, relaxation: float
@@ -87,7 +94,12 @@ class SaddlePoint:
         self.is_singular = True
         if not np.isfinite(values).all():
             return None
-        self._matrix.set_values(sums(self._slots, values, self._matrix.nnz))
+        self._matrix.set_values(values := sums(self._slots, values, self._matrix.nnz))
+        if self._static is not None:
+            if (negative := self._static.factorize(values, self._matrix.symv)) is not None:
+                self.is_singular = False
+                return negative - count
+            self._static = None
         try:
             status, inertia = self._solver.factor(self._matrix)
         except feral.FeralError:
@@ -105,7 +117,7 @@ class SaddlePoint:
         for refinement in range(MAX_REFINEMENTS):
             if not enough < error < np.inf:
                 break
-            better = solution + self._solver.solve(residual)
+            better = solution + (self._static or self._solver).solve(residual)
             residual = right - self._matrix.symv(better)
             if without is not None:
                 residual += without * better
@@ -122,4 +134,7 @@ class SaddlePoint:
         across = np.concatenate([hessian.columns, places, rows.columns])
         keys, self._slots = np.unique(across * order + down, return_inverse=True)
         starts = np.searchsorted(keys, np.arange(order + 1) * order)
-        self._matrix = feral.CscMatrix(order, starts, keys % max(order, 1), np.ones(keys.size))
+        places = keys % max(order, 1)
+        self._matrix = feral.CscMatrix(order, starts, places, np.ones(keys.size))
+        is_thin = order >= STATIC_ORDER and keys.size <= MOST_FILL / 3 * order
+        self._static = StaticLDL(places, starts, self._size) if is_thin else None

@@ -14,6 +14,8 @@ VIOLATION_POWER, SLOPE_POWER = 1.1, 2.3
 # theta_max over the first violation, and the first violation over theta_min.
 VIOLATION_RANGE = 1e4
 MAX_CORRECTIONS = 4
+# After this many shortened steps in a row, one is taken in full: a watchdog without a way back.
+SHORTENED = 5
 
 
 class FilterSearch:
@@ -25,6 +27,7 @@ class FilterSearch:
         self._program, self._interior, self._newton = program, interior, newton
         self._usual = max(1.0, first.violation)
         self._filter: list[tuple[float, float]] = []
+        self._shortened = 0
 
     def forget(self) -> None:
         """Empties the filter, as each new mu requires."""
@@ -50,6 +53,11 @@ class FilterSearch:
             return None
         if largest(direction.step / (1 + np.abs(origin.v))) < 10 * EPSILON:
             return self._along(origin, direction, alpha), direction, alpha
+        if self._shortened >= SHORTENED:
+            self._shortened, trial = -SHORTENED, self._along(origin, direction, alpha)
+            self.forget()
+            if self.admits(trial, mu):
+                return trial, direction, alpha
         # Above this step length, the barrier function alone judges a nearly feasible point.
         switch, shortest = np.inf, VIOLATION_MARGIN
         if fall > 0:
@@ -72,6 +80,7 @@ class FilterSearch:
         while True:
             trial = self._along(origin, direction, alpha)
             if accepts(trial):
+                self._shortened = self._shortened + 1 if alpha < direction.longest else 0
                 return trial, direction, alpha
             if alpha == direction.longest and origin.violation <= trial.violation < np.inf:
                 missed, share = origin.constraints, alpha

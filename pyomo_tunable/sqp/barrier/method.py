@@ -30,13 +30,15 @@ class Advance:
     """A new point, and the step length that led to it.
 
     ``error`` is the distance from a solution, relative to the objective where that is small.
-    During restoration it is infinite, and there is no ``state``.
+    During restoration it is infinite, and there is no ``state``. ``is_convex`` says that the step
+    found no negative curvature along the constraints.
     """
 
     trial: Trial
     alpha: float
     error: float = np.inf
     state: State | None = None
+    is_convex: bool = False
 
 
 def barrier_iterates(program: Program, start: Array, tolerance: float) -> Iterator[Advance]:
@@ -64,7 +66,7 @@ def _iterates(
         steepest = max(steepest, largest(state.gradient))
         unit = min(max(min(abs(trial.objective), steepest), LEAST_UNIT), 1.0)
         if alpha:
-            yield Advance(trial, alpha, state.error() / unit, state)
+            yield Advance(trial, alpha, state.error() / unit, state, not newton.is_shifted)
         least = tolerance * unit / CENTRED
         while mu > 2 * least and state.error(mu) <= CENTRED * mu:
             mu = max(least, min(mu / 5, mu**1.5))

@@ -34,13 +34,15 @@ class NewtonSystem:
         self._program, self._interior = program, interior
         self._matrix = SaddlePoint()
         self._shift = 0.0
-        self._is_indefinite = False
+        self._is_indefinite = self._was_singular = False
+        self.is_shifted = False
 
     def factorize(self, state: State, mu: float) -> bool:
         """The paper's Algorithm IC. False if no shift helps."""
         trial = state.trial
         hessian = NO_ENTRIES
-        if trial.v.size > trial.constraints.size:  # else the constraints alone fix the step
+        # Independent constraints that are as many as the variables fix the step by themselves.
+        if trial.v.size > trial.constraints.size or (self._was_singular and state.gradient.any()):
             hessian = self._program.hessian(trial.v, 1.0, state.multipliers)
         diagonal = self._interior.total(state.forces / trial.gaps)
         first = max(self._shift / DECAY, LEAST_SHIFT) if self._shift else FIRST_SHIFT
@@ -50,10 +52,10 @@ class NewtonSystem:
             excess = self._factorize(state, hessian, diagonal + shift, relaxation)
             if excess == 0:
                 self._is_indefinite = shift > first or (shift > 0 and not self._is_indefinite)
-                self._shift = shift or self._shift
+                self._shift, self.is_shifted = shift or self._shift, shift > 0
                 return True
             if (excess is None or excess < 0) and not relaxation:
-                relaxation = RELAXATION * mu**0.25
+                relaxation, self._was_singular = RELAXATION * mu**0.25, True
             elif shift:
                 shift *= GROWTH if self._shift else FIRST_GROWTH
             else:

@@ -27,7 +27,8 @@ ROUND_OFF_MARGIN = 1e4
 class Estimate:
     """An iterate in the problem's units, with its dimensionless ``error``.
 
-    ``duals`` gives all rows' multipliers, and those with zeros for the rows that are not active.
+    ``duals`` gives the multipliers of the active rows, and then of all; for a system, nothing.
+    ``is_convex`` says that the last step found no negative curvature along the constraints.
     """
 
     x: Array
@@ -35,7 +36,8 @@ class Estimate:
     violation: float
     error: float
     step_length: float
-    duals: Callable[[], list[Array]]
+    duals: Callable[[], list[Array]] = list
+    is_convex: bool = True
 
     @property
     def is_close(self) -> bool:
@@ -94,7 +96,7 @@ def _by_newton(problem: Problem) -> Iterator[Estimate]:
     program, start = _program(problem, problem.start, is_system=True)
     for v, objective, constraints, error, alpha in newton_iterates(program, start):
         yield Estimate(
-            *program.in_own_units(v, objective, constraints), ROUND_OFF_MARGIN * error, alpha, list
+            *program.in_own_units(v, objective, constraints), ROUND_OFF_MARGIN * error, alpha
         )
 
 
@@ -106,13 +108,13 @@ def _by_barrier(problem: Problem, tolerance: float, is_system: bool) -> Iterator
         if largest(trial.v) > DIVERGING:
             return
         own = program.in_own_units(trial.v, trial.objective, trial.constraints)
-        if state is None or is_system:
+        if state is None or (is_system and not state.gradient.any()):
             error = np.inf if state is None else ROUND_OFF_MARGIN * state.infeasibility
-            yield Estimate(*own, error, advance.alpha, list)
+            yield Estimate(*own, error, advance.alpha)
             continue
 
         def duals(state: State = state) -> list[Array]:
             kinds = state.active_multipliers(), state.bound_multipliers
             return [program.duals(state.multipliers, kind) for kind in kinds]
 
-        yield Estimate(*own, advance.error, advance.alpha, duals)
+        yield Estimate(*own, advance.error, advance.alpha, duals, advance.is_convex)

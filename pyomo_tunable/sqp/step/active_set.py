@@ -73,9 +73,3 @@ class ActiveSet:
         slack = 1e-10 * largest(solution.step) + 1e-14
         wrong = solution.duals - self.with_right_signs(solution.duals)
         return largest(self.linear.excess(solution.step)) <= slack and largest(wrong) <= 1e-10
-
-    def revised(self, solution: Solution) -> "ActiveSet":
-        """This set without the rows that pull away, and with those that ``solution`` violates."""
-        linear, rows = self.linear, self.linear.rows(solution.step)
-        pushes = np.clip(rows, linear.lower, linear.upper) - rows
-        return ActiveSet(linear, np.where(self.held, self.with_right_signs(solution.duals), pushes))

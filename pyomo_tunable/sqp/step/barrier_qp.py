@@ -15,6 +15,7 @@ MAX_ITERATIONS = 300
 TOLERANCE = 1e-9
 # A feasible point with this error still makes a direction, which the line search will judge.
 USABLE_ERROR = 1e-4
+DISTANT = 1e10
 
 
 class _Quadratic:
@@ -35,36 +36,26 @@ class _Quadratic:
 
 
 def solve_by_barrier(
-    hessian: Any,
-    gradient: Array,
-    jacobian: Any,
-    bounds: tuple[Array, Array],
-    length: float = 1.0,
-    reach: float = np.inf,
+    hessian: Any, gradient: Array, jacobian: Any, lower: Array, upper: Array
 ) -> Solution | None:
-    """A local solution, whose ``length`` is a guess; ``None`` if the rows are inconsistent.
-
-    Iterates that run far beyond ``reach`` are returned as they are.
-    """
-    sizes, size = np.full(bounds[0].size, length), gradient.size
-    program = WithSlacks(_Quadratic(hessian, gradient, jacobian), *bounds, sizes, size, length)
+    """A local solution, or a distant point if there is none; ``None`` for inconsistent rows."""
+    size, quadratic = gradient.size, _Quadratic(hessian, gradient, jacobian)
+    program = WithSlacks(quadratic, lower, upper, np.ones(lower.size), size, 1.0)
     program.relax()
-    best = None
-    start = program.variables(np.clip(0.0, bounds[0][:size], bounds[1][:size]))
-    for advance in islice(barrier_iterates(program, start, TOLERANCE), MAX_ITERATIONS):
-        state = advance.state
-        if state is not None and (best is None or state.error() < best.error()):
-            best = state
-        if state is not None and state.error() <= TOLERANCE:
-            break
-        if state is not None and largest(program.x(state.trial.v)) > 100 * reach:
-            return Solution(program.x(state.trial.v), np.zeros(sizes.size))
+    start, best = program.variables(np.clip(0.0, lower[:size], upper[:size])), None
+    with np.errstate(all="ignore"):
+        for advance in islice(barrier_iterates(program, start, TOLERANCE), MAX_ITERATIONS):
+            if (state := advance.state) is None:
+                continue
+            if largest(state.trial.v) > DISTANT and state.infeasibility <= USABLE_ERROR:
+                return Solution(program.x(state.trial.v), np.zeros(lower.size))
+            best = state if best is None or state.error() < best.error() else best
+            if best.error() <= TOLERANCE:
+                break
     if best is None or best.error() > USABLE_ERROR:
         return None
-    step, duals = (
-        program.x(best.trial.v),
-        program.duals(best.multipliers, best.active_multipliers()),
-    )
-    fixed = (bounds[0] == bounds[1])[:size]
-    duals[:size][fixed] = (gradient + hessian @ step - duals[size:] @ jacobian)[fixed]
+    step = program.x(best.trial.v)
+    duals, fixed = program.duals(best.multipliers, best.active_multipliers()), lower == upper
+    balance = gradient + hessian @ step - duals[size:] @ jacobian
+    duals[:size] = np.where(fixed[:size], balance, duals[:size])
     return Solution(step, duals)

@@ -12,7 +12,6 @@ from scipy.sparse.linalg import LinearOperator
 from pyomo_tunable.arrays import Array, largest
 from pyomo_tunable.sqp.step import qp
 from pyomo_tunable.sqp.step.active_set import ActiveSet, Solution
-from pyomo_tunable.sqp.step.barrier_qp import solve_by_barrier
 from pyomo_tunable.sqp.step.convexify import convexify_dense, least_shift
 from pyomo_tunable.sqp.step.kkt import solve_direct, solve_factorized, sparse_kkt
 from pyomo_tunable.sqp.step.matrix_free import solve_projected_cg
@@ -21,8 +20,6 @@ from pyomo_tunable.sqp.step.subproblem import Linearization
 # A sparse step longer than this many radii is computed again with more curvature.
 EXACT_REACH, ESTIMATED_REACH = 1000.0, 10.0
 MAX_SHIFTS = 4
-# A guess is corrected for as long as the number of wrong rows falls by this factor.
-CONTRACTION = 0.8
 
 
 @dataclass(frozen=True)
@@ -76,7 +73,10 @@ def sqp_step(
 
 
 def _on_active_set(hessian: Any, active: ActiveSet) -> Solution | None:
-    solution = solve_direct(hessian, active)
+    return _confirmed(active, solve_direct(hessian, active))
+
+
+def _confirmed(active: ActiveSet, solution: Solution | None) -> Solution | None:
     if solution is None or not active.confirms(solution):
         return None
     return Solution(solution.step, active.with_right_signs(solution.duals))
@@ -109,7 +109,9 @@ def _solve_sparse(
         kkt = sparse_kkt(hessian, convex_on)
         shift = least_shift(kkt, hessian, shift)
         shifted = hessian + shift * identity
-        solution = _from_guess(shifted, convex_on, solve_factorized(kkt, shifted, convex_on), reach)
+        solution = _confirmed(convex_on, solve_factorized(kkt, shifted, convex_on)) or _polished(
+            shifted, linear, qp.solve_interior(shifted, linear)
+        )
         if solution is None:
             return None
         step = solution.step
@@ -120,24 +122,3 @@ def _solve_sparse(
             shift = min(max(100 * shift, slope / radius / linear.size), slope / radius)
         convex_on = ActiveSet(linear, np.zeros(guess.held.size))
     return solution
-
-
-def _from_guess(
-    hessian: Any, active: ActiveSet, solution: Solution | None, reach: float
-) -> Solution | None:
-    """Corrects a guess that is nearly right. Many wrong rows are left to the barrier method."""
-    linear, changes = active.linear, np.inf
-    length = 1.0 if solution is None else min(largest(solution.step) + linear.violation, 1.0)
-    while solution is not None:
-        if active.confirms(solution):
-            return Solution(solution.step, active.with_right_signs(solution.duals))
-        revised = active.revised(solution)
-        before, changes = changes, int((revised.held != active.held).sum())
-        if not 0 < changes <= CONTRACTION * before:
-            break
-        active, solution = revised, solve_direct(hessian, revised)
-    bounds = linear.lower, linear.upper
-    rough = solve_by_barrier(
-        hessian, linear.gradient, linear.jacobian, bounds, max(length, 1e-6), reach
-    )
-    return _polished(hessian, linear, rough)

@@ -1,4 +1,4 @@
-"""Convex quadratic programs, by DAQP (dense) and PIQP (elastic or degenerate)."""
+"""Quadratic programs, by DAQP (dense) and PIQP (sparse, elastic or degenerate)."""
 
 from typing import Any
 
@@ -74,6 +74,7 @@ def solve_elastic(
         np.concatenate(
             [np.minimum(upper[:size], 1.0), slacks + np.inf, np.maximum(upper[size:], -2 * size)]
         ),
+        is_feasible=True,
     )
     if solution is None:
         return None
@@ -86,7 +87,12 @@ def solve_elastic(
 
 
 def _interior_point(
-    hessian: Any, gradient: Array, jacobian: Any, lower: Array, upper: Array
+    hessian: Any,
+    gradient: Array,
+    jacobian: Any,
+    lower: Array,
+    upper: Array,
+    is_feasible: bool = False,
 ) -> Solution | None:
     size = gradient.size
     # Bounds so distant that no sensible step meets them only spoil the starting point.
@@ -116,9 +122,11 @@ def _interior_point(
     nearly = status == piqp.PIQP_MAX_ITER_REACHED and (
         max(result.info.primal_res, result.info.dual_res, result.info.mu) < USABLE_RESIDUAL
     )
+    if status == piqp.PIQP_PRIMAL_INFEASIBLE and not (is_feasible or is_sparse):
+        return None  # as DAQP has found before
     if not (status == piqp.PIQP_SOLVED or nearly):
-        # PIQP does not pivot, and so fails on some feasible problems.
-        return solve_by_barrier(hessian, gradient, jacobian, (lower, upper))
+        # PIQP neither pivots nor expects negative curvature, and fails on some feasible problems.
+        return solve_by_barrier(hessian, gradient, jacobian, lower, upper)
     duals = np.zeros(lower.size)
     duals[:size] = result.z_bl - result.z_bu
     duals[size + equalities] = -result.y
