@@ -65,7 +65,8 @@ class Problem:
 
     The scales are the user's: each multiplies its quantity to make it about 1. Where they are
     ``None``, or NaN for an entry, the solver chooses. Each of the ``links`` names a variable that
-    carries an output into another block, and its equation ``output - x[variable] == 0``.
+    carries an output into another block, and its equation ``output - x[variable] == 0``. ``duals``
+    are multipliers to start from, the bounds' and then the constraints'; 0 where none is known.
     """
 
     start: Array
@@ -79,6 +80,7 @@ class Problem:
     constraint_scale: Array | None = None
     objective_scale: float | None = None
     links: Sequence[tuple[int, int]] = ()
+    duals: Array | None = None
 
     @property
     def comm(self) -> Any:

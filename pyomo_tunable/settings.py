@@ -87,7 +87,14 @@ class Settings:
         None, _count, "Most new simulations over all blocks, finite differences included."
     )
     use_surrogates: bool = _option(
-        True, _switch, "False runs the exact line-search SQP on the true functions."
+        True,
+        _switch,
+        "False runs the exact line-search SQP on the true functions, with finite differences.",
+    )
+    preset: str = _option(
+        "default",
+        _instance("'default' or 'paper'", lambda given: given in ("default", "paper")),
+        "'paper' runs the paper's algorithms as written, without any safeguard.",
     )
     checkpoint: str | os.PathLike[str] | None = _option(
         None, _path, "File that receives every expensive result, and from which a solve resumes."
@@ -101,8 +108,8 @@ class Settings:
     difference_step: float = _option(
         _Unset(1.5e-8),
         _fraction,
-        "Relative step of forward differences: the root of the values' accuracy. Unless you set "
-        "it, that accuracy is measured.",
+        "Relative step of forward differences: the root of the values' accuracy. Setting it "
+        "selects finite differences over fitted models, and spares measuring that accuracy.",
     )
     initial_tolerance: float = _option(
         _Unset(0.1),

@@ -76,3 +76,4 @@ class Request:
     # For the same: it reads what users' functions return, by the block's names.
     _layout: Any = None
     _sizes: Array | None = None
+    _count: Callable[[], None] | None = None

@@ -6,7 +6,7 @@ from typing import Self
 
 from pyomo_tunable.checkpoint.catalogue import Catalogue, describe, first_entry, later_entry
 from pyomo_tunable.checkpoint.container import Container
-from pyomo_tunable.checkpoint.entries import as_entry, as_record
+from pyomo_tunable.checkpoint.entries import as_entry, as_record, with_lineage
 from pyomo_tunable.problem import Problem
 from pyomo_tunable.record import Record
 
@@ -65,7 +65,7 @@ class Checkpoint:
                     records.append(as_record(entry, catalogue.shape(entry.header["block"])))
             except (AttributeError, LookupError, TypeError, ValueError) as error:
                 raise self._container.damaged(f"entry {number} is malformed") from error
-        return catalogue, records
+        return catalogue, with_lineage(records)
 
 
 def require_unused(path: str | os.PathLike[str]) -> None:

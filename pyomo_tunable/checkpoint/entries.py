@@ -1,12 +1,13 @@
 """A ``Record`` as an entry of the file, and back."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_tunable.checkpoint.container import Entry
-from pyomo_tunable.record import Record
+from pyomo_tunable.record import Record, build_key
 
 STORABLE_KINDS = "biufcSU"  # NumPy's codes for numbers and text; anything else would need pickle
 # A sparse result has a kind of its own, which a release that does not know it passes over.
@@ -51,6 +52,18 @@ def as_record(entry: Entry, shape: tuple[int, int]) -> Record:
     elif kind in results and failure is None:
         _require_numbers(named["result"], results[kind])
     return Record(header["block"], kind, x, key, named, failure)
+
+
+def with_lineage(records: list[Record]) -> list[Record]:
+    """Completes the keys of the first release, whose builds each follow the block's last one."""
+    latest: dict[str, Any] = {}
+    completed = []
+    for record in records:
+        if record.kind == "surrogate" and record.key.size == 1:
+            key = build_key(record.key[0], latest.get(record.block))
+            record, latest[record.block] = dataclasses.replace(record, key=key), (record.x, key)
+        completed.append(record)
+    return completed
 
 
 def _require_numbers(array: Any, shape: tuple[int, ...]) -> None:

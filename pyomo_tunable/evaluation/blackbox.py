@@ -1,6 +1,8 @@
 """A block's true functions. Every call is checked, copied, cached, counted and recorded here."""
 
+import copy
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -22,11 +24,20 @@ NO_KEY = np.empty(0)
 COUNTERS = {"value": "simulations", "jacobian": "jacobians", "hessian": "hessians"}
 
 
+class Departure(BaseException):
+    """A solve is about to pay for a simulation, although it has not used its checkpoint up."""
+
+
 class BlackBox:
     """A block during one solve. A failed evaluation raises ``EvaluationError``."""
 
     def __init__(
-        self, block: Block, differences: Differences, ledger: Ledger, memory: Memory
+        self,
+        block: Block,
+        differences: Differences,
+        ledger: Ledger,
+        memory: Memory,
+        reports_departure: bool = False,
     ) -> None:
         self.block = block
         self.differences = differences
@@ -36,6 +47,7 @@ class BlackBox:
         self.shape = self.layout.shape
         self.has_hessian = block.hessian is not None
         self.lower, self.upper = differences.lower, differences.upper
+        self._reports_departure = reports_departure
         self.resolution = Resolution(self.shape[0])
 
     @property
@@ -79,6 +91,11 @@ class BlackBox:
 
     def values(self, points: Sequence[Array]) -> list[Array | None]:
         """The outputs at several points, side by side if possible; ``None`` where they fail."""
+        for x in sorted(points, key=lambda x: self.lacks("value", x)):
+            if self.lacks("value", x):
+                self._before_paying("value")
+                break
+            self._record("value", x, NO_KEY)
         run_side_by_side([(self, x) for x in points], "value")
         records = [self._record("value", x, NO_KEY) for x in points]
         return [record.arrays.get("result") for record in records]
@@ -121,6 +138,10 @@ class BlackBox:
         for kind in ("value", "jacobian"):
             if self.memory.is_stored_before(kind, NO_KEY, build):
                 self._record(kind, build.x, NO_KEY)
+        if self.block.jacobian is None and self.knows("value", build.x):
+            # Differences adapt as they go, so those that the build took are taken again.
+            with suppress(EvaluationError):
+                self.differences = self._replayed_differences(build)
 
     def guarded_operator(self, hessian: Any, label: str, account: str) -> Any:
         """Sends the products of a Hessian that is an operator through ``call``."""
@@ -146,6 +167,27 @@ class BlackBox:
         """Measures the noise at ``x``. True if it is news."""
         return self.differences.measure(self.values, x, self.value(x), self.resolution)
 
+    def take_over_stored_runs(self) -> list[Array]:
+        """Makes the checkpoint's runs data for this solve. Returns the last iterates among them."""
+        known, iterates = len(self.memory.runs()), self.memory.take_over()
+        for run in self.memory.runs()[known:]:
+            self.resolution.observe(run.x, run.arrays["result"])
+        return iterates
+
+    def _replayed_differences(self, build: Record) -> Differences:
+        def stored(points: Sequence[Array]) -> list[Array | None]:
+            if any(self.lacks("value", x) for x in points):
+                raise EvaluationError
+            return self.values(points)
+
+        scheme = copy.deepcopy(self.differences)
+        scheme.jacobian(stored, build.x, self.value(build.x), self.resolution)
+        return scheme
+
+    def _before_paying(self, kind: str) -> None:
+        if kind == "value" and self._reports_departure and self.memory.is_retracing:
+            raise Departure
+
     def _inputs(self, x: Array) -> Array:
         x = np.array(x, dtype=float)
         if x.shape != self.shape[1:]:
@@ -167,6 +209,7 @@ class BlackBox:
         if self.memory.is_stored(kind, x, key):
             self.ledger.costs.restored += kind == "value"
             return self._keep(self.memory.restore(kind, x, key))
+        self._before_paying(kind)
         self.ledger.check_time()
         if kind == "value" and self.ledger.simulations_left() < 1:
             raise Stop(Status.EVALUATION_LIMIT)

@@ -16,9 +16,12 @@ from pyomo_tunable.settings import Settings
 
 @contextmanager
 def open_boxes(
-    problem: Problem, settings: Settings, sizes: Array
+    problem: Problem, settings: Settings, sizes: Array, reports_departure: bool = False
 ) -> Iterator[tuple[list[BlackBox], Ledger]]:
-    """The problem's boxes and their common ledger. The checkpoint is held until the exit."""
+    """The problem's boxes and their common ledger. The checkpoint is held until the exit.
+
+    With ``reports_departure``, a box raises ``Departure`` before it leaves the checkpoint's path.
+    """
     ledger = Ledger(settings, problem.comm)
     if ledger.comm is not None and settings.executor is not None:
         raise ValueError("Option 'executor' cannot be combined with a block that has a comm.")
@@ -43,5 +46,5 @@ def open_boxes(
             step, trusted = settings.difference_step, settings.is_set("difference_step")
             differences = Differences(lower, upper, sizes[block.inputs], step, trusted)
             memory = Memory(ledger, by_block[block.name], checkpoint)
-            boxes.append(BlackBox(block, differences, ledger, memory))
+            boxes.append(BlackBox(block, differences, ledger, memory, reports_departure))
         yield boxes, ledger

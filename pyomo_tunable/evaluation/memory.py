@@ -43,12 +43,11 @@ class Memory:
         # A block that never got beyond its first point may have been mended, so it is tried again.
         if len({record.x.tobytes() for record in self._stored.values()}) == 1:
             self._stored = {key: r for key, r in self._stored.items() if r.failure is None}
-        self._runs = {
-            address: record
-            for (kind, address), record in self._stored.items()
-            if kind == "value" and record.failure is None
-        }
-        self._listed_runs = list(self._runs.values())
+        self._runs: dict[bytes, Record] = {}
+        self._listed_runs: list[Record] = []
+        self._stored_runs = [
+            r for r in self._stored.values() if r.kind == "value" and r.failure is None
+        ]
         self._unused = Counter(_address(record.x) for record in self._stored.values())
         self._points = list({_address(r.x): r.x for r in self._stored.values()}.items())
         self._neighbours = (
@@ -57,11 +56,31 @@ class Memory:
         self._last_restored = b""
 
     def runs(self) -> Sequence[Record]:
-        """Every successful simulation, once: the checkpoint's, used or not, then this solve's.
-
-        The sequence only grows at its end, and costs nothing to get. Do not change its arrays.
-        """
+        """The successful simulations that this solve has met or taken over, in that order."""
         return self._listed_runs
+
+    @property
+    def is_retracing(self) -> bool:
+        """Whether the checkpoint's last simulation is still ahead of this solve."""
+        return bool(self._stored_runs) and _address(self._stored_runs[-1].x) not in self._runs
+
+    def take_over(self) -> list[Array]:
+        """Makes all stored simulations ``runs``. Returns their points, the iterates' if known."""
+        for record in self._stored_runs:
+            self._list(record)
+        differentiated = [
+            record.x
+            for record in self._stored.values()
+            if record.kind == "jacobian" and record.failure is None
+        ]
+        return [x for x in differentiated if _address(x) in self._runs] or [
+            r.x for r in self._stored_runs[-1:]
+        ]
+
+    def _list(self, record: Record) -> None:
+        if (address := _address(record.x)) not in self._runs:
+            self._runs[address] = record
+            self._listed_runs.append(record)
 
     def known(self, kind: str, x: Array, key: Array) -> Record | None:
         """A result that this solve has already seen."""
@@ -87,9 +106,8 @@ class Memory:
     def keep(self, record: Record) -> None:
         """Makes a result known to this solve."""
         known, address = self._known[record.kind], _address(record.x, record.key)
-        if record.kind == "value" and record.failure is None and address not in self._runs:
-            self._runs[address] = record
-            self._listed_runs.append(record)
+        if record.kind == "value" and record.failure is None:
+            self._list(record)
         known[address] = record
         if len(known) > KEPT_DERIVATIVES.get(record.kind, np.inf):
             del known[next(iter(known))]

@@ -52,11 +52,16 @@ class Resolution:
 
     def noise(self, value: Array) -> Array:
         """The noise in outputs of this magnitude, beyond round-off."""
+        is_rounded = (self._changes >= CHANGES_NEEDED) & (
+            (self._digits <= MOST_DIGITS) | self._is_single
+        )
+        if not is_rounded.any():
+            return self.measured
         significant = np.where(value == 0, -np.inf, _exponents(value) + 1 - self._digits)
         is_printed = (self._digits <= MOST_DIGITS) & np.isfinite(self._last_place)
         printed = np.where(is_printed, 10.0 ** np.maximum(significant, self._last_place), 0.0)
         single = self._is_single * np.abs(value) * float(np.finfo(np.float32).eps)
-        quantum = np.where(self._changes >= CHANGES_NEEDED, np.maximum(printed, single), 0.0)
+        quantum = np.where(is_rounded, np.maximum(printed, single), 0.0)
         return np.maximum(self.measured, quantum / math.sqrt(12))
 
 

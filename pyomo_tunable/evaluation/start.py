@@ -16,22 +16,25 @@ def starting_point(problem: Problem, boxes: Sequence[BlackBox]) -> Array:
     finds the results in the cache. A loop of blocks is cut at its first block.
     """
     x = np.clip(problem.start, problem.lower, problem.upper)
-    outputs = [np.full(box.shape[0], np.nan) for box in boxes]
-    unknown = dict(problem.links)
-    waiting = [number for number, box in enumerate(boxes) if box.block.value is not None]
-    while unknown:
-        residuals = problem.algebra.values(np.concatenate([x, *outputs]))[1]
-        for variable, row in list(unknown.items()):
-            if np.isfinite(residuals[row]):
-                x[variable] += residuals[row]
-                del unknown[variable]
-        x = np.clip(x, problem.lower, problem.upper)
-        if not unknown or not waiting:
-            break
-        ready = [n for n in waiting if unknown.keys().isdisjoint(boxes[n].block.inputs)]
-        for number in ready or waiting[:1]:
-            inputs = boxes[number].block.inputs
-            outputs[number] = boxes[number].value(x[inputs])
-            unknown = {variable: row for variable, row in unknown.items() if variable not in inputs}
-            waiting.remove(number)
-    return x
+    if not problem.links or not boxes:
+        return x
+    variables, rows = np.array(problem.links).T
+    ends = x.size + np.cumsum([box.shape[0] for box in boxes])
+    z = np.append(x, np.full(ends[-1] - x.size, np.nan))
+    x, unknown = z[: x.size], np.isin(np.arange(x.size), variables)
+    inputs = np.concatenate([box.block.inputs for box in boxes])
+    firsts = np.cumsum([0] + [box.shape[1] for box in boxes[:-1]])
+    waiting = np.array([box.block.value is not None for box in boxes])
+    while True:
+        residuals = problem.algebra.values(z)[1][rows]
+        found = unknown[variables] & np.isfinite(residuals)
+        x[variables[found]] += residuals[found]
+        unknown[variables[found]] = False
+        np.clip(x, problem.lower, problem.upper, out=x)
+        if not unknown.any() or not waiting.any():
+            return x.copy()
+        ready = waiting & ~np.logical_or.reduceat(unknown[inputs], firsts)
+        for number in np.flatnonzero(ready).tolist() or [int(waiting.argmax())]:
+            box = boxes[number]
+            z[ends[number] - box.shape[0] : ends[number]] = box.value(x[box.block.inputs])
+            unknown[box.block.inputs] = waiting[number] = False

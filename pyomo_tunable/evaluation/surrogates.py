@@ -1,5 +1,6 @@
 """Builds a block's surrogates and checks what they return."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.blackbox import BlackBox
-from pyomo_tunable.record import Record
+from pyomo_tunable.record import Record, build_key
 from pyomo_tunable.surrogate import Request
 
 REQUIRED_METHODS = ("value", "jacobian", "error")
@@ -18,7 +19,7 @@ REQUIRED_METHODS = ("value", "jacobian", "error")
 class CheckedSurrogate:
     """A user's surrogate behind the same checks as the true functions."""
 
-    def __init__(self, box: BlackBox, built: Any) -> None:
+    def __init__(self, box: BlackBox, built: Any, origin: tuple[Array, Array]) -> None:
         missing = [name for name in REQUIRED_METHODS if not callable(getattr(built, name, None))]
         if missing:
             raise TypeError(
@@ -27,7 +28,9 @@ class CheckedSurrogate:
             )
         self.box = box
         self.built = built
+        self.origin = origin
         self.has_hessian = getattr(built, "hessian", None) is not None
+        self._is_counted = not getattr(built, "_counts_itself", False)
         self._latest: dict[str, tuple[bytes, Array]] = {}
 
     def value(self, x: Array) -> Array:
@@ -70,7 +73,7 @@ class CheckedSurrogate:
         if self._latest.get(method, (None,))[0] != x.tobytes():
             label = f"the surrogate's {method}"
             self.box.ledger.check_time()
-            self.box.ledger.costs.surrogate_calls += method == "value"
+            self.box.ledger.costs.surrogate_calls += method == "value" and self._is_counted
             answer = self.box.call(
                 label,
                 "surrogate_seconds",
@@ -78,6 +81,27 @@ class CheckedSurrogate:
             )
             self._latest[method] = (x.tobytes(), answer)
         return self._latest[method][1].copy()
+
+
+def request_for(box: BlackBox, x: Array) -> Request:
+    """What every request to a block's builder holds."""
+
+    def count() -> None:
+        box.ledger.check_time()
+        box.ledger.costs.surrogate_calls += 1
+
+    return Request(
+        x=x.copy(),
+        tolerance=np.zeros(box.shape[0]),
+        jacobian_tolerance=np.zeros(box.shape[0]),
+        exact=None if box.block.value is None else box,
+        lower=box.lower.copy(),
+        upper=box.upper.copy(),
+        _remember=partial(_remember, box),
+        _layout=box.layout,
+        _sizes=box.sizes,
+        _count=count,
+    )
 
 
 def build_surrogate(
@@ -89,25 +113,20 @@ def build_surrogate(
     refinements: int = 0,
     trial: Array | None = None,
     weights: Array | None = None,
+    builder: Any = None,
 ) -> CheckedSurrogate:
-    """Calls the block's builder, or restores what it built in an earlier run."""
-    builder: Any = box.block.surrogate
-    request = Request(
-        x=x.copy(),
+    """Calls a builder, by default the block's, or restores what it built in an earlier run."""
+    builder = builder or box.block.surrogate
+    request = dataclasses.replace(
+        request_for(box, x),
         tolerance=tolerance.copy(),
         jacobian_tolerance=jacobian_tolerance.copy(),
         refinements=refinements,
         trial=None if trial is None else trial.copy(),
         previous=None if previous is None else previous.built,
-        exact=None if box.block.value is None else box,
-        lower=box.lower.copy(),
-        upper=box.upper.copy(),
         weights=None if weights is None else weights.copy(),
-        _remember=partial(_remember, box),
-        _layout=box.layout,
-        _sizes=box.sizes,
     )
-    key = np.array([float(refinements)])
+    key = build_key(refinements, None if previous is None else previous.origin)
     has_state = hasattr(builder, "save") and hasattr(builder, "restore")
     if has_state and box.memory.is_stored("surrogate", x, key):
         box.ledger.costs.surrogate_builds += 1
@@ -115,14 +134,14 @@ def build_surrogate(
         box.catch_up(stored)
         state = stored.arrays
         built = box.call("restore", "build_seconds", lambda: builder.restore(state, request), False)
-        return CheckedSurrogate(box, built)
+        return CheckedSurrogate(box, built, (x.copy(), key))
 
     box.ledger.check_time()
-    box.ledger.costs.surrogate_builds += 1
+    box.ledger.costs.surrogate_builds += builder is box.block.surrogate
     built = box.call("surrogate", "build_seconds", lambda: builder(request), shared=False)
     if isinstance(built, float) and not np.isfinite(built):
         raise EvaluationError(f"{box.source('surrogate')} returned NaN or inf.")
-    surrogate = CheckedSurrogate(box, built)
+    surrogate = CheckedSurrogate(box, built, (x.copy(), key))
     if has_state and box.ledger.settings.checkpoint is not None:
         state = box.call("save", "build_seconds", lambda: builder.save(built), shared=False)
         box.memory.write(Record(box.block.name, "surrogate", x, key, state))

@@ -4,7 +4,7 @@ The algorithms divide by these sizes, and shift to the iterate, wherever they co
 numbers. Callbacks and checkpoints keep the user's own numbers, to the last bit.
 """
 
-from pyomo_tunable.scaling.scales import Scales, Scaling, scaled_start
+from pyomo_tunable.scaling.scales import Scales, Scaling
 from pyomo_tunable.scaling.start import starting_sizes
 
-__all__ = ["Scales", "Scaling", "scaled_start", "starting_sizes"]
+__all__ = ["Scales", "Scaling", "starting_sizes"]

@@ -1,6 +1,6 @@
 """The sizes of a problem's quantities, revised at every iterate."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_tunable.arrays import Array, Mask, excess, largest
 from pyomo_tunable.evaluation.blackbox import BlackBox
 from pyomo_tunable.evaluation.model import Point
-from pyomo_tunable.evaluation.start import starting_point
+from pyomo_tunable.evaluation.side_by_side import run_side_by_side
 from pyomo_tunable.problem import Problem
 from pyomo_tunable.scaling.equilibration import (
     equilibrate,
@@ -25,6 +25,8 @@ from pyomo_tunable.scaling.start import guessed_sizes, stated_sizes, widths
 LEAST_SHARE = 0.03
 # A variable that starts at zero has no size of its own, and gets this share.
 ZERO_SHARE = 0.3
+# A variable whose bounds keep it from zero is at most this many times its value.
+FOLLOW = 2.0
 # A slope of the objective may be small by chance, so it enlarges a stated size no more than this.
 MOST_ENLARGEMENT = 100.0
 # A slope that implies more than this multiple of the guessed size is the round-off of a zero.
@@ -67,15 +69,25 @@ class Scaling:
         self._widths = quantities.largest(widths(problem))
         self._guessed = quantities.largest(guessed_sizes(problem))
         self._stated = quantities.largest(stated_sizes(problem, start))
+        one_signed = (problem.lower > 0) | (problem.upper < 0)
+        if problem.variable_scale is not None:
+            one_signed &= np.isnan(problem.variable_scale)
+        self._is_relative = quantities.largest(~one_signed) == 0
         self._rows = np.zeros(1 + problem.constraint_lower.size)
-        self.outputs = np.zeros(sum(box.shape[0] for box in boxes))
+        self._outputs = np.zeros(sum(box.shape[0] for box in boxes))
         self._slopes = np.zeros(start.size)
         self._steepest, self._steepest_rows = 0.0, np.zeros(problem.constraint_lower.size)
         self._by_objective = self._by_constraints = np.full(quantities.count, np.inf)
         self._publish(np.where(self._stated > 0, self._stated, self._guessed))
 
-    def probe(self, box: BlackBox, x: Array, every_input: bool) -> None:
-        """Simulates to size the inputs of a block that has no Jacobian: the unknown, or all."""
+    def probe(self, x: Array, thoroughly: Collection[BlackBox] = ()) -> None:
+        """Simulates to size the inputs of blocks without a Jacobian: the unknown ones, or all."""
+        boxes = [b for b in self._boxes if b.block.value is not None and b.block.jacobian is None]
+        run_side_by_side([(box, x[box.block.inputs]) for box in boxes], "value")
+        for box in boxes:
+            self._probe(box, x, box in thoroughly)
+
+    def _probe(self, box: BlackBox, x: Array, every_input: bool) -> None:
         inputs, quantities = box.block.inputs, self._quantities
         stated = quantities.spread(self._stated)[inputs] > 0
         wanted = self._movable[inputs] & (every_input | ~stated)
@@ -98,12 +110,16 @@ class Scaling:
         )
         self.notice(point)
         self._steepest_rows = np.maximum(self._steepest_rows, largest_terms(jacobian, self.sizes))
-        if self.outputs.size:
-            self.outputs = np.maximum(self.outputs, self._output_terms(point))
-        outputs = np.where(self.outputs > 0, self.outputs, np.abs(point.outputs))
+        if self._outputs.size:
+            self._outputs = np.maximum(self._outputs, self._output_terms(point))
+        outputs = np.where(self._outputs > 0, self._outputs, np.abs(point.outputs))
         return Scales(
             self.sizes, self._steepest, self._steepest_rows, self._rows[1:], outputs, self._slopes
         )
+
+    def output_sizes(self, rows: slice) -> Array:
+        """What is known so far of these outputs' sizes."""
+        return self._outputs[rows]
 
     def notice(self, point: Point) -> None:
         """Takes in the objective's slopes at a point, which need be no iterate."""
@@ -126,7 +142,9 @@ class Scaling:
     def _sizes_at(self, point: Point, gradient: Array, jacobian: Any) -> Array:
         problem, stated = self._problem, self._stated
         reached = np.minimum(self._quantities.largest(np.abs(point.x)), self._widths)
-        seen = np.maximum(stated, reached)
+        seen = np.maximum(
+            np.where(self._is_relative, np.minimum(stated, FOLLOW * reached), stated), reached
+        )
         violations = excess(point.constraints, problem.constraint_lower, problem.constraint_upper)
         rows = equilibrate(jacobian, seen, np.maximum(self._rows[1:], violations), self._widths)
         # The objective's value may be mostly a constant, so it counts only for want of all else.
@@ -156,13 +174,3 @@ class Scaling:
         self.sizes = self._quantities.spread(sizes) * self._quantities.weights
         for box in self._boxes:
             box.resize(self.sizes[box.block.inputs])
-
-
-def scaled_start(problem: Problem, boxes: Sequence[BlackBox]) -> tuple[Array, Scaling]:
-    """The starting point and its scaling. Inputs that nothing else sizes are probed."""
-    start = starting_point(problem, boxes)
-    scaling = Scaling(problem, boxes, start)
-    for box in boxes:
-        if box.block.value is not None and box.block.jacobian is None:
-            scaling.probe(box, start, every_input=False)
-    return start, scaling

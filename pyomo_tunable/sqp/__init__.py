@@ -1,47 +1,53 @@
 """The algorithms, on arrays and callables only."""
 
+from typing import NoReturn
+
 import numpy as np
 
+from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
+from pyomo_tunable.evaluation.blackbox import Departure
 from pyomo_tunable.evaluation.boxes import open_boxes
 from pyomo_tunable.evaluation.model import Model
+from pyomo_tunable.evaluation.start import starting_point
 from pyomo_tunable.problem import Problem
 from pyomo_tunable.result import Result, Status, Stop
-from pyomo_tunable.scaling import scaled_start, starting_sizes
+from pyomo_tunable.scaling import Scaling, starting_sizes
 from pyomo_tunable.settings import Settings
+from pyomo_tunable.sqp.accuracy.conditions import Accuracy
+from pyomo_tunable.sqp.accuracy.modellers import modellers
 from pyomo_tunable.sqp.accuracy.models import Models
 from pyomo_tunable.sqp.accuracy.outer import OuterIteration
+from pyomo_tunable.sqp.accuracy.rules import ModelRules
 from pyomo_tunable.sqp.exact import exact_sqp
-from pyomo_tunable.sqp.iterate import Stepper
+from pyomo_tunable.sqp.iterate import Stepper, StepRules
 from pyomo_tunable.sqp.optimality import row_bounds
-from pyomo_tunable.sqp.presets import examinations
+from pyomo_tunable.sqp.presets import rules_of
 from pyomo_tunable.sqp.progress import Observer, Progress
-from pyomo_tunable.sqp.safeguards.restart import Restart
-from pyomo_tunable.sqp.safeguards.violation_peak import ViolationPeak
-from pyomo_tunable.sqp.termination.verdict import Termination
+from pyomo_tunable.sqp.resumption import learn_along, stored_path
+from pyomo_tunable.sqp.termination.verdict import Remedies, Termination
 from pyomo_tunable.sqp.tunable import tunable_sqp
 
 
 def solve(problem: Problem, settings: Settings, observer: Observer | None = None) -> Result:
-    """Solves ``problem``: with its blocks' surrogates if it has any, else on the true functions.
+    """Solves ``problem``: on models of its blocks if there are any, else on the true functions.
 
     Whatever ends the solve, short of a bug in a callback, gives a result with the best point.
     """
-    tunable = settings.use_surrogates and any(block.surrogate for block in problem.blocks)
     _check_blocks(problem, settings)
-    with open_boxes(problem, settings, starting_sizes(problem)) as (boxes, ledger):
+    with open_boxes(problem, settings, starting_sizes(problem), reports_departure=True) as (
+        boxes,
+        ledger,
+    ):
         progress = Progress(problem, ledger, observer)
         try:
             if np.greater(*row_bounds(problem)).any():
                 raise Stop(Status.INFEASIBLE, "A lower bound exceeds its upper bound.")
-            start, scaling = scaled_start(problem, boxes)
-            stepper = Stepper(problem, settings, scaling, progress.history)
-            recoveries = [ViolationPeak(stepper), Restart(stepper)]
-            termination = Termination(stepper, progress, examinations(stepper), recoveries)
-            if tunable:
-                models = Models(problem, boxes, scaling)
-                tunable_sqp(OuterIteration(models, stepper, termination, progress), start)
-            exact_sqp(Model(problem, boxes), start, stepper, termination, progress)
+            model = Model(problem, boxes)
+            try:
+                _iterate(model, [starting_point(problem, boxes)], progress)
+            except Departure:
+                _iterate(model, stored_path(model), progress)
         except Stop as stop:
             return progress.result(stop.status, stop.detail)
         except EvaluationError as error:
@@ -49,6 +55,29 @@ def solve(problem: Problem, settings: Settings, observer: Observer | None = None
             return progress.result(status, str(error))
         except KeyboardInterrupt:
             return progress.result(Status.INTERRUPTED)
+
+
+def _iterate(model: Model, path: list[Array], progress: Progress) -> NoReturn:
+    """Solves from the last point of ``path``, whose first is the user's start."""
+    problem, settings, start = model.problem, progress.ledger.settings, path[-1]
+    scaling = Scaling(problem, model.boxes, path[0])
+    rules = rules_of(ModelRules, settings.preset)
+    fitted = rules.interpolates(model.boxes, settings) or []
+    stepper = Stepper(
+        problem, settings, scaling, progress.history, rules_of(StepRules, settings.preset)
+    )
+    if len(path) > 1:
+        learn_along(path, model, stepper)
+    else:
+        scaling.probe(start, [box for box in fitted if box.block.surrogate is None])
+    termination = Termination(stepper, progress, rules_of(Remedies, settings.preset))
+    if not (
+        fitted or (settings.use_surrogates and any(block.surrogate for block in problem.blocks))
+    ):
+        exact_sqp(model, start, stepper, termination, progress)
+    models = Models(problem, model.boxes, modellers(model, start, fitted, scaling, rules))
+    accuracy = Accuracy(settings, sum(box.shape[0] for box in model.boxes), rules)
+    tunable_sqp(OuterIteration(models, accuracy, stepper, termination, progress), start)
 
 
 def _check_blocks(problem: Problem, settings: Settings) -> None:

@@ -1,40 +1,71 @@
 """One SQP iteration on any model, and the state that carries from one to the next."""
 
 import dataclasses
-from collections.abc import Sized
+from collections.abc import Callable, Sized
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
-from pyomo_tunable.arrays import Array, largest
+from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.problem import Problem
 from pyomo_tunable.scaling import Scales, Scaling
 from pyomo_tunable.settings import Settings
-from pyomo_tunable.sqp.optimality import Residuals, constraint_noise, measure, violations
-from pyomo_tunable.sqp.search.elastic import elastic_step
-from pyomo_tunable.sqp.search.line_search import LineSearch, Move
+from pyomo_tunable.sqp.optimality import Residuals, measure
+from pyomo_tunable.sqp.search.line_search import LineSearch, Move, SearchRules
 from pyomo_tunable.sqp.search.merit import Merit
-from pyomo_tunable.sqp.search.relaxed import relaxed_step
 from pyomo_tunable.sqp.step.active_set import ActiveSet
 from pyomo_tunable.sqp.step.curvature import Curvature
 from pyomo_tunable.sqp.step.direction import Step, sqp_step
 from pyomo_tunable.sqp.step.kkt import Projector
 from pyomo_tunable.sqp.step.subproblem import Linearization
 
-# Up to this outer iteration, a merit function that has become needlessly steep is scaled anew.
-# From then on it is the paper's: its weights stay, and its penalty only grows.
-RESCALING_ITERATIONS = 200
-NEEDLESSLY_STEEP = 10.0
-# The radius is the length, relative to the variables' sizes, of steps that have worked.
-FIRST_RADIUS, SMALLEST_RADIUS, LARGEST_RADIUS = 1.0, 1e-8, 1e3
-# The longest first trial, in radii: with a quasi-Newton matrix that has overshot, and otherwise.
-WARY_TRIAL, BOLD_TRIAL = 3.0, 1e3
-# A linearisation that needs a step of more radii than this to reach feasibility is given up.
-WARY_REACH, BOLD_REACH = 1e2, 1e4
+# Up to this outer iteration, a safeguard may change the merit function's weights. From then on it
+# is the paper's: its weights stay, and its penalty only grows.
+REWEIGHING_ITERATIONS = 200
+SMALLEST_RADIUS, LARGEST_RADIUS = 1e-8, 1e3
+
+
+@dataclass(frozen=True)
+class Radius:
+    """The scaled length of steps that have worked. It damps a Hessian where that is flat."""
+
+    length: float = 1.0
+    has_overshot: bool = False
+
+    def after(self, taken: float, overshot: bool) -> "Radius":
+        """The radius after a move of this length."""
+        length = max(taken, self.length / 10) if overshot else max(2 * taken, self.length)
+        return Radius(
+            min(max(length, SMALLEST_RADIUS), LARGEST_RADIUS), self.has_overshot or overshot
+        )
+
+
+def _nothing(*_: Any) -> None:
+    return None
+
+
+@dataclass(frozen=True)
+class StepRules:
+    """The places in one SQP iteration at which a safeguard can act. The paper does nothing there.
+
+    Attributes:
+        adjust: Changes the linearisation.
+        temper: Changes the multipliers in the Hessian.
+        restore: Replaces the step.
+        reweigh: Replaces the merit function's weights.
+        longest_trial: Shortens the line search's first trial.
+        bend: Bends the line search.
+    """
+
+    adjust: Callable[..., Linearization | None] = _nothing
+    temper: Callable[..., Array | None] = _nothing
+    restore: Callable[..., tuple[Step | None, Merit] | None] = _nothing
+    reweigh: Callable[..., Merit | None] = _nothing
+    longest_trial: Callable[..., float | None] = _nothing
+    bend: Callable[..., Any] = _nothing
 
 
 @dataclass(frozen=True)
@@ -59,24 +90,33 @@ class Stepper:
     """
 
     def __init__(
-        self, problem: Problem, settings: Settings, scaling: Scaling, history: Sized
+        self,
+        problem: Problem,
+        settings: Settings,
+        scaling: Scaling,
+        history: Sized,
+        rules: StepRules,
     ) -> None:
         self.settings = settings
         self.scaling = scaling
         self.merit = Merit(settings.initial_penalty, np.ones(problem.constraint_lower.size))
         self.latest_move: tuple[Point, Point] | None = None
         self.strongest_pulls = np.zeros(problem.start.size)
-        self._may_rescale = True
+        self._steepness = 1.0
         self._history = history
+        self._rules = rules
         self._curvature = Curvature(problem)
         self._duals = np.zeros(problem.start.size + problem.constraint_lower.size)
-        self._radius = FIRST_RADIUS
-        self._is_scaled = self._has_overshot = self._was_elastic = False
+        if problem.duals is not None:
+            self._duals = problem.duals.copy()
+        self._radius = Radius()
+        self._is_scaled = self._was_elastic = False
 
     def assess(self, point: Point, duals: Array | None = None) -> Iterate:
         """Tests ``point``, with the best of ``duals``, the last step's, and fitted multipliers."""
         scales = self.scaling.revise(point)
-        linear = _clear_of_noise(Linearization(point, scales.variables))
+        linear = Linearization(point, scales.variables)
+        linear = self._rules.adjust(linear) or linear
         rated = [
             (measure(point, candidate, scales, self.settings), candidate)
             for candidate in _multiplier_estimates(linear, self._duals if duals is None else duals)
@@ -85,12 +125,15 @@ class Stepper:
         residuals, duals = rated[rated[1][0].stationarity < rated[0][0].stationarity / 2]
         return Iterate(**vars(residuals), point=point, scales=scales, linear=linear, duals=duals)
 
-    def direction(self, iterate: Iterate) -> LineSearch | None:
-        """Computes the step, updates the penalty, and returns the search along the step."""
+    def direction(self, iterate: Iterate, reach: float = np.inf) -> LineSearch | None:
+        """Computes the step, updates the penalty, and returns the search along the step.
+
+        ``reach`` is the length beyond which the caller will not go.
+        """
         try:
-            return self._search(iterate, as_matrix=False)
+            return self._search(iterate, reach, as_matrix=False)
         except EvaluationError:  # in a product with a Hessian that is an operator
-            return self._search(iterate, as_matrix=True)
+            return self._search(iterate, reach, as_matrix=True)
         except np.linalg.LinAlgError:  # an overflow in the subproblem
             return None
 
@@ -102,25 +145,21 @@ class Stepper:
         )
         self.strongest_pulls = np.maximum(self.strongest_pulls, pulls)
         self.latest_move = search.origin, move.point
-        taken = move.alpha * search.step.length
-        self._has_overshot |= move.overshot
-        radius = max(taken, self._radius / 10) if move.overshot else max(2 * taken, self._radius)
-        self._radius = min(max(radius, SMALLEST_RADIUS), LARGEST_RADIUS)
+        self._radius = self._radius.after(move.alpha * search.step.length, move.overshot)
 
     def learn(self, old: Point, new: Point) -> None:
         """Learns curvature from two points of one model."""
         self._curvature.learn(old, new, self.scaling.sizes)
 
-    def keep_merit_steep(self) -> bool:
-        """Stops the merit function from being scaled anew. False if that is no news."""
-        was_allowed, self._may_rescale = self._may_rescale, False
-        return was_allowed
+    def steepen_merit(self, factor: float) -> None:
+        """Makes all later weights this much steeper than they would be."""
+        self._steepness *= factor
 
-    def restart(self) -> None:
-        """Forgets the curvature, the radius and the multipliers, in case they mislead."""
+    def restart(self, duals: Array | None = None) -> None:
+        """Forgets the curvature, the radius and the multipliers, for these ``duals`` if given."""
         self._curvature.forget()
-        self._duals = np.zeros(self._duals.size)
-        self._radius = FIRST_RADIUS
+        self._duals = np.zeros(self._duals.size) if duals is None else duals
+        self._radius = Radius(has_overshot=self._radius.has_overshot)
         self._was_elastic = False
 
     def hessian(self, iterate: Iterate, as_matrix: bool) -> tuple[Any, bool]:
@@ -128,75 +167,60 @@ class Stepper:
         multipliers = iterate.multipliers
         if self._was_elastic and not iterate.feasible:
             multipliers = self._duals[iterate.linear.size :]
-        elif self._is_scaled:
-            # Near a degenerate point, least squares can return multipliers that mean nothing.
-            multipliers = np.clip(multipliers, -10 * self.merit.prices, 10 * self.merit.prices)
-        hessian, exact = self._curvature.hessian(
-            iterate.point, multipliers, iterate.linear.sizes, as_matrix
-        )
-        return iterate.linear.scale_hessian(hessian), exact
+        elif (
+            self._is_scaled
+            and (tempered := self._rules.temper(multipliers, self.merit)) is not None
+        ):
+            multipliers = tempered
+        point, linear = iterate.point, iterate.linear
+        hessian, exact = self._curvature.hessian(point, multipliers, linear.sizes, as_matrix)
+        return linear.scale_hessian(hessian), exact and not has_estimates(point)
 
-    def _search(self, iterate: Iterate, as_matrix: bool) -> LineSearch | None:
-        linear, radius, wary = iterate.linear, self._radius, self._has_overshot
+    def _search(self, iterate: Iterate, reach: float, as_matrix: bool) -> LineSearch | None:
+        linear, rules, radius = iterate.linear, self._rules, self._radius
+        if has_estimates(iterate.point):
+            radius = Radius(min(reach, LARGEST_RADIUS), radius.has_overshot)
         hessian, exact = self.hessian(iterate, as_matrix)
-        step = sqp_step(linear, hessian, exact, linear.scale_duals(iterate.duals), radius)
-        reach = radius * (WARY_REACH if wary else BOLD_REACH)
-        if step is not None and (iterate.feasible or step.length <= reach):
-            self._update_penalty(iterate, step)
-        else:
-            if not self._is_scaled:
-                self.merit = Merit.scaled_at(linear, self.settings.initial_penalty * linear.unit)
-            restore = relaxed_step if isinstance(hessian, LinearOperator) else elastic_step
-            found = restore(linear, hessian, self.merit, radius)
-            if found is None:
-                return None
-            step, self.merit = found
+        step = sqp_step(linear, hessian, exact, linear.scale_duals(iterate.duals), radius.length)
+        if not self._is_scaled:
+            self.merit = Merit.scaled_at(linear, self.settings.initial_penalty * linear.unit)
+        if (restored := rules.restore(iterate, step, hessian, self.merit, radius)) is not None:
+            step, self.merit = restored
+        elif step is not None:
+            self.merit = self._updated_merit(iterate, step)
+        if step is None:
+            return None
         self._duals, self._was_elastic = step.duals, step.attainable is not None
         is_first, self._is_scaled = not self._is_scaled, True
-        longest = radius * (WARY_TRIAL if wary and not exact else BOLD_TRIAL)
-        return LineSearch(
-            linear,
-            step,
-            self.merit,
-            self.settings.armijo,
-            longest,
-            iterate.settled or (iterate.feasible and is_first),
-            exact,
+        search_rules = SearchRules(
+            armijo=self.settings.armijo,
+            longest=rules.longest_trial(radius, exact) or np.inf,
+            bend=rules.bend,
+            trusts_parabola=iterate.settled or (iterate.feasible and is_first),
+            is_newton=exact,
         )
+        return LineSearch(linear, step, self.merit, hessian, search_rules)
 
-    def _update_penalty(self, iterate: Iterate, step: Step) -> None:
-        linear = iterate.linear
-        settings, point, multipliers = self.settings, linear.point, step.duals[linear.size :]
-        least = settings.initial_penalty * max(linear.unit, 1e-6 * iterate.scales.objective)
-        fresh = Merit.scaled_at(linear, least / (NEEDLESSLY_STEEP if self._is_scaled else 1))
-        fresh = dataclasses.replace(fresh, weights=np.maximum(fresh.weights, 2 * abs(multipliers)))
-        self.merit = self.merit.covering(multipliers, settings.penalty_margin)
-        if not self._is_scaled or (
-            self._may_rescale
-            and len(self._history) <= RESCALING_ITERATIONS
-            and largest(self.merit.prices / fresh.prices) > NEEDLESSLY_STEEP
-        ):
-            self.merit = fresh.covering(multipliers, settings.penalty_margin)
+    def _updated_merit(self, iterate: Iterate, step: Step) -> Merit:
+        """The paper's (rho)."""
+        point, merit = iterate.point, self.merit
+        if len(self._history) <= REWEIGHING_ITERATIONS:
+            last = merit if self._is_scaled else None
+            merit = (
+                self._rules.reweigh(last, iterate, step, self.settings, self._steepness) or merit
+            )
+        merit = merit.covering(step.duals[iterate.linear.size :], self.settings.penalty_margin)
         # A Hessian that is definite only along the constraints may ask for more.
-        reduction = self.merit.reduction(point, step.direction)
+        reduction = merit.reduction(point, step.direction)
         rise = float(point.derivatives.gradient @ step.direction)
-        if self.merit.round_off(point) < reduction < rise / (0.9 * self.merit.penalty):
-            self.merit = dataclasses.replace(self.merit, penalty=2 * rise / reduction)
+        if 0 < reduction < rise / (0.9 * merit.penalty) and merit.round_off(point) < reduction:
+            return dataclasses.replace(merit, penalty=2 * rise / reduction)
+        return merit
 
 
-def _clear_of_noise(linear: Linearization) -> Linearization:
-    """Mends an inequality that is violated within its noise by steps of a third of that noise.
-
-    A shorter step may never change the reading, and a longer one gives up more of the objective.
-    """
-    size, noise = linear.size, constraint_noise(linear.point)
-    if not noise.any():
-        return linear
-    missed = violations(linear.point)
-    sides = (linear.upper[size:] < 0) * 1.0 - (linear.lower[size:] > 0)
-    return linear.shifted(
-        (noise / 3 - missed) * sides * (missed <= noise) * ~linear.is_equality[size:]
-    )
+def has_estimates(point: Point) -> bool:
+    """Whether some of the point's derivatives come from a model fitted to values."""
+    return any(getattr(source, "is_estimate", False) for source in point.model.sources)
 
 
 def _multiplier_estimates(linear: Linearization, last: Array) -> list[Array]:

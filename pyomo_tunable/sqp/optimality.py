@@ -37,8 +37,9 @@ class Residuals:
         settled: Whether all residuals are small beside the sizes seen so far.
         converged: Whether they are also small beside what is found at the point itself. Only that
             is evidence by itself, since a steep start makes everything else look small.
-        wanted_stationarity: The error in the scaled gradient that would pass, in the objective's
-            units.
+        tolerance: What the relative residuals are compared with.
+        passing_gradient: The scaled gradient that counts as converged, in the objective's units.
+        wanted_stationarity: The same, but within reach where the objective tends to zero.
         wanted_violations: The violations that would pass.
     """
 
@@ -50,6 +51,8 @@ class Residuals:
     feasible: bool
     settled: bool
     converged: bool
+    tolerance: float
+    passing_gradient: float
     wanted_stationarity: float
     wanted_violations: Array
 
@@ -137,9 +140,10 @@ def measure(point: Point, duals: Array, scales: Scales, settings: Settings) -> R
     local = largest(errors / np.maximum(against, np.maximum(EPSILON * errors, 1e-300)))
     reported = _in_model_units(point, duals) if settings.is_set("tol") else relative
     settled = bool((missed <= wanted).all()) and relative <= tol and reported <= settings.tol
-    goal = tol * max(unit, steepness, scales.objective / STALE)
+    stated = np.inf
     if settings.is_set("tol"):
-        goal = min(goal, settings.tol / (problem.objective_scale or 1.0) * largest(sizes))
+        stated = settings.tol / (problem.objective_scale or 1.0) * largest(sizes)
+    passing = tol * max(unit, steepness)
     return Residuals(
         reported=reported,
         violation=largest(missed),
@@ -149,7 +153,9 @@ def measure(point: Point, duals: Array, scales: Scales, settings: Settings) -> R
         feasible=bool((missed <= allowed).all()),
         settled=settled,
         converged=settled and local <= tol,
-        wanted_stationarity=goal,
+        tolerance=tol,
+        passing_gradient=min(passing, stated),
+        wanted_stationarity=min(max(passing, tol * scales.objective / STALE), stated),
         wanted_violations=wanted,
     )
 

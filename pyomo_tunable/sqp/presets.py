@@ -1,12 +1,90 @@
-"""Which safeguards a solve uses."""
+"""The two presets, as lists of safeguards."""
 
-from pyomo_tunable.sqp.iterate import Stepper
-from pyomo_tunable.sqp.safeguards.negative_curvature import NegativeCurvature
-from pyomo_tunable.sqp.safeguards.probe import Probe
-from pyomo_tunable.sqp.safeguards.resizing import Resizing
-from pyomo_tunable.sqp.termination.verdict import Remedy
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeVar
+
+from pyomo_tunable.sqp.safeguards import (
+    admission,
+    anticipation,
+    barrier_phase,
+    calibration,
+    creeping,
+    decrease_check,
+    early_confirmation,
+    elastic,
+    first_order_correction,
+    first_trial,
+    further_credit,
+    interpolation,
+    negative_curvature,
+    noise_margin,
+    probe,
+    resizing,
+    restart,
+    secant_correction,
+    second_order_correction,
+    sliding_back,
+    tempered_multipliers,
+    violation_peak,
+    weighted_merit,
+    whole_residual,
+)
+
+Rules = TypeVar("Rules")
 
 
-def examinations(stepper: Stepper) -> list[Remedy]:
-    """The remedies that test a verdict."""
-    return [Resizing(stepper), NegativeCurvature(stepper), Probe(stepper)]
+class Safeguard(NamedTuple):
+    """A function, or a class of callables, and the field of some rules that it fills."""
+
+    place: str
+    part: Any
+
+    @property
+    def name(self) -> str:
+        """That of its file."""
+        return self.part.__module__.rpartition(".")[2]
+
+
+PRESETS: dict[str, Sequence[Safeguard]] = {
+    "paper": (),
+    "default": (
+        # In each SQP iteration: StepRules.
+        Safeguard("adjust", noise_margin.clear_of_noise),
+        Safeguard("temper", tempered_multipliers.temper),
+        Safeguard("restore", elastic.restore),
+        Safeguard("reweigh", weighted_merit.reweigh),
+        Safeguard("longest_trial", first_trial.longest_trial),
+        Safeguard("bend", second_order_correction.bend),
+        # Around a standstill, in this order: Remedies.
+        Safeguard("phase", barrier_phase.phase),
+        Safeguard("watchers", sliding_back.SlidingBack),
+        Safeguard("examinations", resizing.Resizing),
+        Safeguard("examinations", negative_curvature.NegativeCurvature),
+        Safeguard("examinations", probe.Probe),
+        Safeguard("recoveries", violation_peak.ViolationPeak),
+        Safeguard("recoveries", restart.Restart),
+        # In the tunable algorithm: ModelRules.
+        Safeguard("interpolates", interpolation.fitted_boxes),
+        Safeguard("match", first_order_correction.match),
+        Safeguard("secants", secant_correction.secants),
+        Safeguard("constraint_lag", whole_residual.constraint_lag),
+        Safeguard("further_credit", further_credit.further_credit),
+        Safeguard("admit", admission.Admission),
+        Safeguard("is_creeping", creeping.is_creeping),
+        Safeguard("confirm_early", early_confirmation.confirm_early),
+        Safeguard("anticipate", anticipation.anticipate),
+        Safeguard("calibrate", calibration.calibrate),
+        Safeguard("rejects", decrease_check.DecreaseCheck),
+    ),
+}
+
+
+def rules_of(kind: type[Rules], preset: str) -> Rules:
+    """The rules of this kind for one solve, with the preset's safeguards in their places."""
+    rules: Any = kind()
+    for place, part in PRESETS[preset]:
+        if hasattr(rules, place):
+            made, held = part() if isinstance(part, type) else part, getattr(rules, place)
+            rules = dataclasses.replace(rules, **{place: made if callable(held) else (*held, made)})
+    return rules

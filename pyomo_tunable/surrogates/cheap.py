@@ -39,7 +39,11 @@ class CheapSimulator:
     """
 
     def __init__(
-        self, value: Callable[[Array], Any], jacobian: Callable[[Array], Any] | None, first: Request
+        self,
+        value: Callable[[Array], Any],
+        jacobian: Callable[[Array], Any] | None,
+        first: Request,
+        central: bool = True,
     ) -> None:
         self._value, self._jacobian = value, jacobian
         self._layout = first._layout or Layout.unnamed(first.tolerance.size, first.x.size)
@@ -47,8 +51,11 @@ class CheapSimulator:
         self._lower = -free if first.lower is None else first.lower
         self._upper = free if first.upper is None else first.upper
         self.sizes = np.ones(first.x.size) if first._sizes is None else first._sizes
-        self._differences = Differences(self._lower, self._upper, self.sizes, DIFFERENCE_STEP)
-        self._differences.central = True
+        self._differences = Differences(
+            self._lower, self._upper, self.sizes, DIFFERENCE_STEP, trusted=False
+        )
+        self._differences.central = central
+        self._count = first._count or (lambda: None)
         self._resolution = Resolution(first.tolerance.size)
         self._latest: dict[str, tuple[bytes, Array]] = {}
 
@@ -70,6 +77,8 @@ class CheapSimulator:
 
     def _ask(self, kind: str, x: Array, call: Callable[[Array], Any]) -> Array:
         if self._latest.get(kind, (None,))[0] != x.tobytes():
+            if kind == "value":
+                self._count()
             answer = getattr(self._layout, kind)(call(x.copy()), f"LowFidelity's {kind}")
             self._latest[kind] = x.tobytes(), answer
         return self._latest[kind][1]
@@ -77,9 +86,11 @@ class CheapSimulator:
     def _by_differences(self, x: Array) -> Array:
         def attempt(point: Array) -> Array | None:
             try:
-                return self.value(point)
+                value = self.value(point)
             except EvaluationError:
                 return None
+            self._resolution.observe(point, value)
+            return value
 
         def batch(points: Sequence[Array]) -> list[Array | None]:
             return [attempt(point) for point in points]

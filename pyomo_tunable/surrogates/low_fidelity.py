@@ -65,9 +65,15 @@ class LowFidelity:
             return CorrectedSimulator(true, previous.simulator, previous)
         return CorrectedSimulator(true, CheapSimulator(self.value, self.jacobian, request), None)
 
+    def _trend(self, request: Request) -> CheapSimulator:
+        """For a block without a Jacobian: the solver then fits the difference from this."""
+        return CheapSimulator(self.value, self.jacobian, request, central=False)
+
 
 class CorrectedSimulator:
     """The surrogate of the module's docstring. It carries what is learned to the next one."""
+
+    _counts_itself = True
 
     def __init__(
         self,

@@ -104,6 +104,7 @@ class _Translator:
         least, most = as_limits(list(self.reader.calls.ranges.values()))
         row_lower, row_upper = as_limits([(row.lower, row.upper) for row in self.rows])
         row_numbers = {row.node: number for number, row in enumerate(self.rows)}
+        duals = self.suffixes.duals(variables, lower.size + least.size, self.rows)
         return Problem(
             start=np.append(starting_values(variables, lower, upper), np.clip(0.0, least, most)),
             lower=np.append(lower, least),
@@ -115,6 +116,7 @@ class _Translator:
             constraint_scale=_if_any([row.scale for row in self.rows]),
             objective_scale=objective_scale,
             links=[(places[leaf], row_numbers[node]) for leaf, node in self.links.items()],
+            duals=None if duals is None else sign * duals,
         )
 
     def _active(self, ctype: type) -> list[Any]:

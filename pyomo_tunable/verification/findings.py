@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
-from pyomo_tunable.report.text import counted, html_paragraphs, html_table, paragraph
+from pyomo_tunable.report.text import counted, encodable, html_paragraphs, html_table, paragraph
 
 Status = Literal["passed", "warning", "failed"]
 SEVERITY = {"passed": 0, "warning": 1, "failed": 2}
@@ -109,7 +109,7 @@ class CheckReport:
             label.ljust(8) + paragraph(f"{subject}: {message}", " " * 8).lstrip()
             for label, subject, message in self._rows()
         ]
-        return "\n".join([*lines, paragraph(self._headline())])
+        return encodable("\n".join([*lines, paragraph(self._headline())]))
 
     def _repr_html_(self) -> str:
         table = html_table([["result", "test", "evidence"], *self._rows()], {0, 1, 2})

@@ -34,7 +34,7 @@ RECORDS = [
         "box",
         "surrogate",
         START,
-        np.array([1.0]),
+        np.array([1.0, 0.0]),
         {
             "basis": np.asfortranarray(np.arange(6, dtype=np.float32).reshape(3, 2)),
             "size": np.array(2),

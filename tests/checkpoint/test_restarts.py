@@ -11,7 +11,7 @@ import pyomo.environ as pyo
 import pytest
 from scipy.optimize import minimize
 
-from pyomo_tunable import CheckpointError, TunableBlock
+from pyomo_tunable import CheckpointError, Surrogate, TunableBlock
 from pyomo_tunable.evaluation.memory import Memory
 from pyomo_tunable.record import Record
 
@@ -137,3 +137,28 @@ def test_a_second_run_leaves_the_log_of_the_first_alone(disc, path):
     solver.solve(pyomo_disc(disc, []), checkpoint=path, logfile=log, callback=intrude)
     with pytest.raises(ValueError, match="one file"):
         solver.solve(pyomo_disc(disc, []), checkpoint=path, logfile=path)
+
+
+def test_a_saved_state_is_restored_only_after_the_builds_that_it_added_to(disc, path):
+    class Builder:
+        def __call__(self, request):
+            return self.restore({"number": self.number(request)}, request)
+
+        def number(self, request):
+            return 0 if request.previous is None else request.previous.number + 1
+
+        def save(self, surrogate):
+            return {"number": np.array(surrogate.number)}
+
+        def restore(self, state, request):
+            assert state["number"] == self.number(request)
+            surrogate = Surrogate(disc.value, disc.jacobian, lambda x: 0)
+            surrogate.number = self.number(request)
+            return surrogate
+
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var([0, 1], initialize=0.5)
+    m.box = TunableBlock(m.x, ["cost", "level"], disc.value, disc.jacobian, surrogate=Builder())
+    m.cost = pyo.Objective(expr=m.box.outputs["cost"])
+    for _ in range(2):  # the second solve starts at the last build of the first
+        pyo.assert_optimal_termination(pyo.SolverFactory("tunable_sqp").solve(m, checkpoint=path))

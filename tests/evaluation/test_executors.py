@@ -46,7 +46,10 @@ def model(value, jacobian=None, blocks=1):
 
 
 def solve(m, **options):
-    return pyo.SolverFactory("tunable_sqp").solve(m, **options).solver.summary
+    """By finite differences, which are what a pool runs most of."""
+    return (
+        pyo.SolverFactory("tunable_sqp").solve(m, difference_step=1.5e-8, **options).solver.summary
+    )
 
 
 def test_differences_on_a_pool_take_the_same_steps(simulators, pool, tmp_path):

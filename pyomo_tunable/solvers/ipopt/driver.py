@@ -15,9 +15,10 @@ from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.boxes import open_boxes
 from pyomo_tunable.evaluation.model import Model, Point
+from pyomo_tunable.evaluation.start import starting_point
 from pyomo_tunable.problem import Problem
 from pyomo_tunable.result import Result, Status, Stop
-from pyomo_tunable.scaling import Scales, scaled_start, starting_sizes
+from pyomo_tunable.scaling import Scales, Scaling, starting_sizes
 from pyomo_tunable.settings import Settings
 from pyomo_tunable.solvers.ipopt.callbacks import Callbacks, CallbacksWithHessian
 from pyomo_tunable.solvers.ipopt.factors import scaling_factors
@@ -89,7 +90,9 @@ def solve(
 def _runs(callbacks: Callbacks, options: Mapping[str, Any]) -> Result:
     """Runs IPOPT until an answer passes the SQP method's test, or no remedy is left."""
     model, progress = callbacks.model, callbacks.progress
-    x, scaling = scaled_start(model.problem, model.boxes)
+    x = starting_point(model.problem, model.boxes)
+    scaling = Scaling(model.problem, model.boxes, x)
+    scaling.probe(x)
     test = FinalTest(model.problem, scaling, progress)
     callbacks.watcher = test.watch
     for run in range(MAX_RUNS):
@@ -107,7 +110,7 @@ def _runs(callbacks: Callbacks, options: Mapping[str, Any]) -> Result:
         if again is None:
             break
         x, callbacks.latest = again, None
-    return result
+    return dataclasses.replace(result, costs=progress.ledger.snapshot())
 
 
 def _configured(

@@ -8,10 +8,10 @@ from pyomo_tunable.evaluation.model import Model, Point
 from pyomo_tunable.problem import Problem
 from pyomo_tunable.result import Result, Status, Stop
 from pyomo_tunable.scaling import Scales, Scaling
-from pyomo_tunable.sqp.iterate import Stepper
-from pyomo_tunable.sqp.presets import examinations
+from pyomo_tunable.sqp.iterate import Stepper, StepRules
+from pyomo_tunable.sqp.presets import rules_of
 from pyomo_tunable.sqp.progress import Progress
-from pyomo_tunable.sqp.termination.verdict import Termination
+from pyomo_tunable.sqp.termination.verdict import Remedies, Termination
 
 # An interior point keeps a distance from its bounds, so it may miss tol by this factor.
 SLACK = 100
@@ -22,11 +22,14 @@ class FinalTest:
 
     def __init__(self, problem: Problem, scaling: Scaling, progress: Progress) -> None:
         self._scaling = scaling
+        settings = progress.ledger.settings.loosened(SLACK)
         self._stepper = Stepper(
-            problem, progress.ledger.settings.loosened(SLACK), scaling, progress.history
+            problem, settings, scaling, progress.history, rules_of(StepRules, "default")
         )
-        own = Progress(problem, progress.ledger, None)
-        self._termination = Termination(self._stepper, own, examinations(self._stepper))
+        remedies = Remedies(examinations=rules_of(Remedies, "default").examinations)
+        self._termination = Termination(
+            self._stepper, Progress(problem, progress.ledger, None), remedies
+        )
         self._last: Point | None = None
 
     def scales_at(self, model: Model, x: Array) -> Scales | None:

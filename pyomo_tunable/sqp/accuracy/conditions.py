@@ -8,8 +8,9 @@ from pyomo_tunable.arrays import Array
 from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.scaling.equilibration import reciprocal
 from pyomo_tunable.settings import Settings
-from pyomo_tunable.sqp.accuracy.corrected import Corrected
-from pyomo_tunable.sqp.accuracy.models import Tolerances, surrogates_of
+from pyomo_tunable.sqp.accuracy.block_models import BlockModel, Tolerances
+from pyomo_tunable.sqp.accuracy.models import surrogates_of
+from pyomo_tunable.sqp.accuracy.rules import ModelRules
 from pyomo_tunable.sqp.iterate import Iterate
 from pyomo_tunable.sqp.optimality import violations
 from pyomo_tunable.sqp.search.merit import Merit
@@ -21,8 +22,8 @@ SAFETY = 0.1
 LARGEST_OVERRUN = 1e4
 
 
-def per_output(point: Point, read: Callable[[Corrected], Array]) -> Array:
-    """One number for each output of the model; 0 for those of true functions."""
+def per_output(point: Point, read: Callable[[BlockModel], Array]) -> Array:
+    """One number for each output of the model."""
     numbers = np.zeros(point.outputs.size)
     for source, rows in surrogates_of(point.model):
         numbers[rows] = read(source)
@@ -51,6 +52,8 @@ def merit_error(point: Point, merit: Merit, errors: Array) -> float:
     """The paper's e_k(x; rho): errors in the outputs, carried into the merit function."""
     if not np.isfinite(errors).all():
         return np.inf
+    if not errors.any():
+        return 0.0
     objective = np.abs(point.derivatives.objective_by_output) @ errors
     return float(objective + merit.prices @ constraint_errors(point, errors))
 
@@ -68,11 +71,12 @@ class Accuracy:
     """Weighs errors against progress.
 
     The paper raises an error to the power omega, so that its unknown constant stops mattering in
-    the limit. Here the error is first made a pure number, by ``unit``. The constant of its growth
-    with distance is also estimated, from how far each model missed the next.
+    the limit. Here the error is first made a pure number, by ``unit``. Its growth with distance is
+    multiplied by ``constant``, which is 1 unless a safeguard estimates it.
     """
 
-    def __init__(self, settings: Settings, outputs: int) -> None:
+    def __init__(self, settings: Settings, outputs: int, rules: ModelRules) -> None:
+        self.rules = rules
         self.settings = settings
         self.constant = 1.0
         self.unit = 1.0
@@ -101,14 +105,15 @@ class Accuracy:
         errors = np.where(errors <= self._finest, 0.0, errors) + self.constant * growth
         return self.powered(merit_error(point, merit, errors))
 
-    def bound(self, decrease: float, cauchy_decrease: float) -> float:
-        """The most that ``error`` may be at a point with this decrease in the model's merit.
-
-        At the Cauchy point it is the paper's min{r_k, a2 (1 - a1) decrease}. Lower points get
-        credit for half their further decrease, which the paper's derivation allows.
-        """
-        spare = (1 - self.settings.a1) * cauchy_decrease + (decrease - cauchy_decrease) / 2
+    def bound(self, cauchy_decrease: float, further_decrease: float = 0.0) -> float:
+        """The most that ``error`` may be: the right side of (nexact-subprob-extra)."""
+        credit = self.rules.further_credit(max(further_decrease, 0.0)) or 0.0
+        spare = (1 - self.settings.a1) * cauchy_decrease + credit
         return min(self.forcing * self.unit, self.settings.a2 * spare)
+
+    def advance_forcing(self) -> None:
+        """Goes on to the next r_k."""
+        self.forcing *= self.settings.forcing_decay
 
     def calibrate(self, point: Point, merit: Merit, growth: Array, seen: float) -> None:
         """Sets the constant so that the error's growth up to ``point`` comes out as ``seen``."""
@@ -119,17 +124,13 @@ class Accuracy:
             )
 
     def holds_at_center(self, iterate: Iterate, merit: Merit) -> bool:
-        """The paper's relative conditions on the errors in gradient, Jacobian and constraints."""
+        """(rel-error1) and (rel-error2), on the errors in gradient, Jacobian and constraints."""
         point, settings = iterate.point, self.settings
         errors = center_errors(point)
         gradient_error = self._gradient_error(iterate, merit)
         if not np.isfinite(errors).all():
             return False
-        # Against the whole KKT residual, or a feasible iterate would need exact constraints.
-        lag = max(iterate.linear.violation, iterate.stationarity)
-        allowed = np.maximum(
-            lag * iterate.linear.row_norms, iterate.distance * iterate.scales.constraints
-        )
+        allowed = self.rules.constraint_lag(iterate)
         return bool(
             gradient_error <= settings.relative_error * _lag(iterate, iterate.distance)
             and (

@@ -67,10 +67,6 @@ class Corrected:
         self.center_jacobian = self._own_jacobian = surrogate.jacobian(center)
         self.center_error = self._own_error = surrogate.error(center)
         self.center_jacobian_error = surrogate.jacobian_error(center)
-        if self.box.knows("value", center):
-            self._anchor_value()
-            if self.box.knows("jacobian", center):
-                self.anchor()
 
     def noise(self, value: Array) -> Array:
         """The noise measured in the surrogate or in the true outputs, which the model inherits."""
@@ -98,9 +94,22 @@ class Corrected:
         )
         return bool(self._own_noise.any())
 
+    def with_curvature(self, added: Any) -> "Corrected":
+        """The same model with other added curvature."""
+        amended = copy.copy(self)
+        amended.added = added
+        return amended
+
+    def anchor_value(self) -> None:
+        """Takes the value at the center from the true function."""
+        self.center_value = self.box.value(self.center)
+        error = np.abs(self.center_value - self._own_value)
+        self._audit("value", error, self._own_error, VALUE_FLOOR * self._magnitudes())
+        self.center_error = np.zeros(error.size)
+
     def anchor(self) -> None:
         """Takes the tangent from the true functions, simulating if need be."""
-        self._anchor_value()
+        self.anchor_value()
         self.center_jacobian = self.box.jacobian(self.center)
         if not self.is_anchored and not self.box.noise(self.center_value).any():
             error = np.linalg.norm(self.center_jacobian - self._own_jacobian, axis=1)
@@ -112,18 +121,12 @@ class Corrected:
     def moved(self, center: Array) -> "Corrected":
         """The same curvature, under the true tangent at another center."""
         moved = copy.copy(self)
-        moved.center, moved._own_error = (
-            center,
-            np.nan_to_num(self.surrogate.error(center), posinf=0),
-        )
-        moved._own_value, moved._own_jacobian = (
-            self.surrogate.value(center),
-            self.surrogate.jacobian(center),
-        )
-        moved.center_value, moved.center_jacobian = (
-            self.box.value(center),
-            self.box.jacobian(center),
-        )
+        moved.center = center
+        moved._own_value = self.surrogate.value(center)
+        moved._own_jacobian = self.surrogate.jacobian(center)
+        moved._own_error = np.nan_to_num(self.surrogate.error(center), posinf=0)
+        moved.center_value = self.box.value(center)
+        moved.center_jacobian = self.box.jacobian(center)
         moved.center_error = moved.center_jacobian_error = np.zeros(moved.center_value.size)
         moved.is_anchored = True
         return moved
@@ -199,9 +202,3 @@ class Corrected:
 
     def _value_remainder(self, x: Array) -> Array:
         return self.surrogate.value(x) - self._own_value - self._own_jacobian @ (x - self.center)
-
-    def _anchor_value(self) -> None:
-        self.center_value = self.box.value(self.center)
-        error = np.abs(self.center_value - self._own_value)
-        self._audit("value", error, self._own_error, VALUE_FLOOR * self._magnitudes())
-        self.center_error = np.zeros(error.size)

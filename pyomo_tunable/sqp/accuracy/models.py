@@ -1,132 +1,97 @@
-"""Builds the sequence of models, and carries what one reveals about the next."""
+"""The sequence of models of the whole problem, made of each block's."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.evaluation.blackbox import BlackBox
-from pyomo_tunable.evaluation.model import Model, Point, Source
-from pyomo_tunable.evaluation.surrogates import CheckedSurrogate, build_surrogate
+from pyomo_tunable.evaluation.model import Model, Point
+from pyomo_tunable.evaluation.side_by_side import run_side_by_side
 from pyomo_tunable.problem import Problem
-from pyomo_tunable.scaling import Scaling
-from pyomo_tunable.sqp.accuracy.corrected import Corrected
-from pyomo_tunable.sqp.accuracy.limited_correction import LimitedCorrection
-from pyomo_tunable.sqp.accuracy.secant_correction import SecantCorrection
-from pyomo_tunable.sqp.step.curvature import MAX_DENSE_INPUTS
+from pyomo_tunable.sqp.accuracy.block_models import BlockModel, Modeller, Tolerances
 
 
-@dataclass(frozen=True)
-class Tolerances:
-    """The accuracy asked of the next model, and each output's weight, over all blocks' outputs."""
-
-    tolerance: Array
-    jacobian_tolerance: Array
-    weights: Array | None = None
-
-
-def surrogates_of(model: Model) -> list[tuple[Corrected, slice]]:
-    """A model's surrogates, each with its rows among the outputs."""
-    pairs = zip(model.sources, model.rows, strict=True)
-    return [(source, rows) for source, rows in pairs if isinstance(source, Corrected)]
+def surrogates_of(model: Model) -> list[tuple[BlockModel, slice]]:
+    """A model's sources, each with its rows among the outputs."""
+    sources: list[Any] = model.sources
+    return list(zip(sources, model.rows, strict=True))
 
 
 class Models:
-    """Makes a model at a point from each block's surrogate, or else from its true functions."""
+    """Makes the paper's m_k and h_k. Each method returns the model evaluated at its center."""
 
-    def __init__(self, problem: Problem, boxes: list[BlackBox], scaling: Scaling) -> None:
+    def __init__(
+        self, problem: Problem, boxes: list[BlackBox], modellers: Sequence[Modeller]
+    ) -> None:
         self.problem = problem
         self.boxes = boxes
-        self._scaling = scaling
         self.true_model = Model(problem, boxes)
-        self._latest: dict[BlackBox, CheckedSurrogate] = {}
-        self._distrusted: set[BlackBox] = set()
-        self._secants: dict[BlackBox, SecantCorrection | LimitedCorrection] = {}
-        for box in boxes:
-            kind = LimitedCorrection if box.shape[1] > MAX_DENSE_INPUTS else SecantCorrection
-            self._secants[box] = kind(*box.shape)
+        self._modellers = modellers
 
     def build(
-        self, x: Array, tolerances: Tolerances, refinements: int = 0, trial: Array | None = None
+        self, x: Array, wanted: Tolerances, refinements: int = 0, trial: Array | None = None
     ) -> Point:
-        """A new model at ``x``, evaluated there."""
-        sources: list[Source] = []
-        for box, rows in zip(self.boxes, self.true_model.rows, strict=True):
-            if box.block.surrogate is None:
-                sources.append(box)
-                continue
-            inputs = box.block.inputs
-            self._latest[box] = build_surrogate(
-                box,
-                x[inputs],
-                tolerances.tolerance[rows],
-                tolerances.jacobian_tolerance[rows],
-                self._latest.get(box),
-                refinements,
-                None if trial is None else trial[inputs],
-                None if tolerances.weights is None else tolerances.weights[rows],
+        """A new model at ``x``."""
+        self._simulate(x, [])
+        sources = [
+            modeller.build(
+                x[inputs], wanted.of(rows), refinements, None if trial is None else trial[inputs]
             )
-            source = Corrected(self._latest[box], x[inputs], self._scaling.outputs[rows])
-            source.added = self._secants[box].added
-            if box in self._distrusted:
-                source.anchor()
-            sources.append(source)
+            for modeller, _, inputs, rows in self._parts(self.true_model)
+        ]
         return Model(self.problem, sources).differentiated_at(x)
 
-    def succeed(self, model: Model, x: Array, growth: Array, tolerances: Tolerances) -> Point:
-        """The model that follows ``model`` at ``x``, where its error bounds grew by ``growth``."""
-        old = surrogates_of(model)
-        # Asked now, since a builder may change its last surrogate in place.
-        claims = [source.remainder(x[source.box.block.inputs]) for source, _ in old]
-        point = self.build(x, tolerances)
-        for (source, rows), claim, (new, _) in zip(
-            old, claims, surrogates_of(point.model), strict=True
-        ):
-            tangent = source.center_value + source.center_jacobian @ claim.step
-            source.audit_at(new.center, tangent + claim.value, growth[rows])
-            self._secants[new.box].learn(source, claim, new)
-            new.added = self._secants[new.box].added
-        return point
+    def succeed(
+        self,
+        old: Model,
+        x: Array,
+        growth: Array,
+        wanted: Tolerances,
+        extra: list[tuple[BlackBox, Array]],
+    ) -> Point:
+        """The model that follows ``old`` at ``x``. Idle workers make the ``extra`` runs."""
+        self._simulate(x, extra)
+        sources = [
+            modeller.succeed(source, x[inputs], growth[rows], wanted.of(rows))
+            for modeller, source, inputs, rows in self._parts(old)
+        ]
+        return Model(self.problem, sources).at(x)
 
-    def moved(self, claimed: Point, x: Array, growth: Array) -> Point:
-        """The model of ``claimed``, matched to the true functions at ``x`` without a new build."""
-        self.true_model.differentiated_at(x)
-        sources = list(claimed.model.sources)
-        for number, (old, rows) in enumerate(zip(sources, claimed.model.rows, strict=True)):
-            if isinstance(old, Corrected):
-                center = x[old.box.block.inputs]
-                if old.added is None:
-                    old.audit_at(center, claimed.outputs[rows], growth[rows])
-                sources[number] = old.moved(center)
-        return Model(self.problem, sources).differentiated_at(x)
+    def renewed(self, point: Point) -> Point | None:
+        """``point`` with what later runs and models showed; ``None`` if they have spoilt it."""
+        sources = [modeller.renewed(source) for modeller, source, *_ in self._parts(point.model)]
+        return None if None in sources else Model(self.problem, sources).differentiated_at(point.x)
 
-    def renew(self, model: Model) -> bool:
-        """Brings a model up to date with what later ones showed. False if they have changed it."""
-        sources = [source for source, _ in surrogates_of(model)]
-        for source in sources:
-            source.added = self._secants[source.box].added
-        return all(
-            source.surrogate.built is not self._latest[source.box].built and source.is_intact()
-            for source in sources
-        )
+    def anchored(self, point: Point, for_good: bool = False) -> Point:
+        """``point``, with its surrogates matched to the true functions where there are any."""
+        return self.replaced(point, lambda modeller, source: modeller.anchored(source, for_good))
 
-    def anchor(self, point: Point, for_good: bool = False) -> Point:
-        """``point`` again, with its surrogates matched to the true functions where there are any.
+    def replaced(self, point: Point, change: Callable[[Modeller, Any], Any]) -> Point:
+        """``point``, with each block's source changed."""
+        sources = [change(modeller, source) for modeller, source, *_ in self._parts(point.model)]
+        return Model(self.problem, sources).differentiated_at(point.x)
 
-        Surrogates that understate their error are matched from then on; all are, ``for_good``.
-        """
-        for source, _ in surrogates_of(point.model):
-            if source.box.block.value is not None:
-                source.anchor()
-                if for_good or source.understates:
-                    self._distrusted.add(source.box)
-        return point.model.differentiated_at(point.x)
+    def _parts(self, model: Model) -> Iterator[tuple[Modeller, Any, Any, slice]]:
+        inputs = (box.block.inputs for box in self.boxes)
+        return zip(self._modellers, model.sources, inputs, model.rows, strict=True)
 
-    def is_anchored(self, point: Point) -> bool:
-        """Whether all surrogates agree with true functions to first tolerances at their center."""
-        return all(source.is_anchored for source, _ in surrogates_of(point.model))
+    def _simulate(self, x: Array, extra: list[tuple[BlackBox, Array]]) -> None:
+        """Starts, side by side, the simulations that the models at ``x`` are sure to ask for."""
+        sure = [
+            box
+            for box in self.boxes
+            if box.block.surrogate is None or any(box is b for b, _ in extra)
+        ]
+        run_side_by_side([*((box, x[box.block.inputs]) for box in sure), *extra], "value")
 
-    def can_anchor(self, point: Point) -> bool:
-        """Whether ``anchor`` would bring in anything new."""
-        return any(
-            source.box.block.value is not None and not source.is_anchored
-            for source, _ in surrogates_of(point.model)
-        )
+
+def is_anchored(point: Point) -> bool:
+    """Whether all surrogates agree with true functions to first order at their center."""
+    return all(source.is_anchored for source, _ in surrogates_of(point.model))
+
+
+def can_anchor(point: Point) -> bool:
+    """Whether matching the surrogates to the true functions would bring in anything new."""
+    return any(
+        s.box.block.value is not None and not s.is_anchored for s, _ in surrogates_of(point.model)
+    )

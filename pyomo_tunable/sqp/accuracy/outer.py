@@ -1,6 +1,5 @@
 """The outer iterate with its model, and the ways to replace either."""
 
-from collections import deque
 from typing import Any
 
 import numpy as np
@@ -10,39 +9,38 @@ from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.result import Status, Stop
 from pyomo_tunable.sqp.accuracy.conditions import Accuracy, center_errors, merit_error, per_output
-from pyomo_tunable.sqp.accuracy.models import Models, surrogates_of
+from pyomo_tunable.sqp.accuracy.models import Models, can_anchor, surrogates_of
+from pyomo_tunable.sqp.accuracy.reach import Reach
 from pyomo_tunable.sqp.iterate import Iterate, Stepper
 from pyomo_tunable.sqp.progress import Progress
 from pyomo_tunable.sqp.termination.verdict import Termination
 
-# Steps from one iterate that may fail or be rejected, and retreats from iterates in all.
-MAX_SETBACKS = 20
+# Retreats from iterates at which the true functions fail, in one solve.
 MAX_RETREATS = 10
-EXTRAPOLATION = 3.0
 
 
 class OuterIteration:
-    """The state of the outer iteration.
-
-    ``iterate`` is x_k, assessed on its current model. ``closest`` is the least distance from a
-    solution so far, and ``reach`` the longest step allowed.
-    """
+    """The state of the outer iteration. ``iterate`` is x_k, assessed on its current model."""
 
     iterate: Iterate
 
     def __init__(
-        self, models: Models, stepper: Stepper, termination: Termination, progress: Progress
+        self,
+        models: Models,
+        accuracy: Accuracy,
+        stepper: Stepper,
+        termination: Termination,
+        progress: Progress,
     ) -> None:
         self.models = models
+        self.accuracy = accuracy
         self.stepper = stepper
+        self.termination = termination
         self.progress = progress
         self.settings = stepper.settings
-        self.accuracy = Accuracy(self.settings, sum(box.shape[0] for box in models.boxes))
-        self.termination = termination
-        self.reach = self.closest = np.inf
-        self.refinements = self.setbacks = self._retreats = 0
-        self.refining_helps = True
-        self._recent_reaches: deque[float] = deque(maxlen=2)
+        self.rules = accuracy.rules
+        self.reach = Reach()
+        self.refinements = self._retreats = 0
 
     def start_at(self, x: Array) -> None:
         """Builds a model at ``x`` and makes that the next iterate."""
@@ -53,8 +51,12 @@ class OuterIteration:
         merit = self.stepper.merit
         error = merit_error(iterate.point, merit, center_errors(iterate.point))
         self.progress.record(iterate, merit, error=error, refinements=self.refinements, **step)
-        self.iterate, self.refinements, self.setbacks = iterate, 0, 0
-        self.closest = min(self.closest, iterate.distance)
+        self.iterate, self.refinements = iterate, 0
+
+    def replace_model(self, point: Point) -> None:
+        """Stays at the iterate, which ``point`` is on a better model."""
+        self.iterate = self.stepper.assess(point)
+        self.progress.adopt(self.iterate)
 
     def refine(self, decrease: float, trial: Array) -> None:
         """Builds a tighter model at the iterate, having found the last one wanting at ``trial``."""
@@ -73,11 +75,7 @@ class OuterIteration:
         if merit(point) > merit(self.iterate.point) + merit.round_off(point):
             # The looser models were too hopeful, and no better one may ever reach their merit.
             self.termination.forget_progress()
-        self._replace(point)
-
-    def _replace(self, point: Point) -> None:
-        self.iterate = self.stepper.assess(point)
-        self.progress.adopt(self.iterate)
+        self.replace_model(point)
 
     def refine_at_center(self, decrease: float | None = None, trial: Array | None = None) -> None:
         """Lowers the error at the iterate; by the true functions if the builder cannot."""
@@ -93,7 +91,7 @@ class OuterIteration:
         self.refine(decrease, iterate.point.x if trial is None else trial)
         if (errors() < 0.9 * before).any():
             return
-        if self.models.can_anchor(self.iterate.point):
+        if can_anchor(self.iterate.point):
             self.anchor(for_good=True)
         elif not np.isfinite(errors()).all() and len(self.progress.history) > 1:
             self.retreat(EvaluationError("The surrogate's error bound is infinite at the iterate."))
@@ -101,30 +99,9 @@ class OuterIteration:
     def anchor(self, for_good: bool = False) -> None:
         """Corrects the model to agree with the true functions at the iterate."""
         try:
-            point = self.models.anchor(self.iterate.point, for_good)
+            self.replace_model(self.models.anchored(self.iterate.point, for_good))
         except EvaluationError as error:
             self.retreat(error)
-        else:
-            self._replace(point)
-
-    def shorten(self, reach: float, failure: EvaluationError | None = None) -> None:
-        """Limits the next step after one that failed or was rejected."""
-        self.reach = reach
-        self.setbacks += 1
-        if self.setbacks > MAX_SETBACKS:
-            if failure is None:
-                raise Stop(Status.STALLED)
-            raise Stop(Status.EVALUATION_FAILED, str(failure)) from failure
-
-    def lengthen(self, reach: float, point: Point) -> None:
-        """Allows the next step at least ``reach``, after one that was accepted.
-
-        Curvature learned from short steps says little about long ones, so it also sets a limit.
-        """
-        self._recent_reaches.append(reach)
-        self.reach = max(self.reach, reach)
-        if any(source.added is not None for source, _ in surrogates_of(point.model)):
-            self.reach = min(self.reach, EXTRAPOLATION * max(self._recent_reaches))
 
     def retreat(self, failure: EvaluationError) -> None:
         """Moves back towards the previous iterate from one at which the true functions fail."""

@@ -14,24 +14,25 @@ MAX_ESCAPES = 5
 class NegativeCurvature:
     """Looks only where the Hessian is cheap, or where no step has tested the curvature."""
 
-    def __init__(self, stepper: Stepper) -> None:
-        self._stepper = stepper
+    def __init__(self) -> None:
         self._escapes = 0
 
-    def __call__(self, iterate: Iterate, search: LineSearch | None) -> Point | None:
+    def __call__(
+        self, stepper: Stepper, iterate: Iterate, search: LineSearch | None
+    ) -> Point | None:
         point, linear, model = iterate.point, iterate.linear, iterate.point.model
         if not (
             is_stationary(iterate, search)
             and self._escapes < MAX_ESCAPES
             and model.is_small
             and all(source.has_hessian for source in model.sources)
-            and (self._stepper.latest_move is None or not model.sources)
+            and (stepper.latest_move is None or not model.sources)
         ):
             return None
-        hessian, exact = self._stepper.hessian(iterate, as_matrix=True)
+        hessian, exact = stepper.hessian(iterate, as_matrix=True)
         if not exact or (down := negative_curvature(hessian, firmly_held(iterate))) is None:
             return None
-        level = lagrangian(iterate, point) - self._stepper.merit.round_off(point)
+        level = lagrangian(iterate, point) - stepper.merit.round_off(point)
         for step in (10 * NEARBY * down, -10 * NEARBY * down):
             if largest(linear.excess(step)[linear.size :]) <= linear.violation + 1e-9:
                 lower = tried(iterate, step)

@@ -26,11 +26,12 @@ MAX_TRIALS, MAX_PROBES = 6, 5
 class Probe:
     """Evaluates a point nearby, and goes on from there if it is lower."""
 
-    def __init__(self, stepper: Stepper) -> None:
-        self._stepper = stepper
+    def __init__(self) -> None:
         self._probed_at: list[bytes] = []
 
-    def __call__(self, iterate: Iterate, search: LineSearch | None) -> Point | None:
+    def __call__(
+        self, stepper: Stepper, iterate: Iterate, search: LineSearch | None
+    ) -> Point | None:
         point = iterate.point
         if (
             not iterate.feasible
@@ -40,25 +41,25 @@ class Probe:
             return None
         held, slopes = trials.firmly_held(iterate), _slopes(iterate, point)
         terms = np.abs(iterate.multipliers) @ abs(point.derivatives.jacobian)
-        terms = np.maximum(terms, self._stepper.strongest_pulls)
+        terms = np.maximum(terms, stepper.strongest_pulls)
         doubtful = np.abs(slopes) >= FALLEN * np.maximum(terms, iterate.scales.slopes)
         signs = np.where(slopes > 0, -1.0, 1.0)
-        if (landing := self._suspect_landing(iterate)) is not None:
+        if (landing := self._suspect_landing(stepper, iterate)) is not None:
             doubtful, signs = doubtful | (landing != 0), np.where(landing, np.sign(landing), signs)
         if not (doubtful & held.free).any():
             return None
         self._probed_at.append(point.x.tobytes())
         lower = self._descend(
-            iterate, held, trials.inwards(iterate, signs) * (doubtful & held.free)
+            stepper, iterate, held, trials.inwards(iterate, signs) * (doubtful & held.free)
         )
         # What the probe taught of the objective's size and curvature may settle the matter.
         return lower or (None if iterate.settled else point)
 
-    def _suspect_landing(self, iterate: Iterate) -> Array | None:
+    def _suspect_landing(self, stepper: Stepper, iterate: Iterate) -> Array | None:
         """The last step, if it was long and the function along it was no upward parabola."""
-        if self._stepper.latest_move is None:
+        if stepper.latest_move is None:
             return None
-        old, new = self._stepper.latest_move
+        old, new = stepper.latest_move
         step = new.x - old.x
         if (
             not np.array_equal(new.x, iterate.point.x)
@@ -70,7 +71,9 @@ class Probe:
         # Six times this is the curvature at the end of the cubic through both values and slopes.
         return step if fall + (first + 2 * last) / 3 < (last - first) / 12 else None
 
-    def _descend(self, iterate: Iterate, held: ActiveSet, step: Array) -> Point | None:
+    def _descend(
+        self, stepper: Stepper, iterate: Iterate, held: ActiveSet, step: Array
+    ) -> Point | None:
         point, sizes, projector = iterate.point, iterate.linear.sizes, Projector(held)
         slopes = projector.project(_slopes(iterate, point) * sizes)
         level = trials.lagrangian(iterate, point) - objective_resolution(iterate)
@@ -81,8 +84,8 @@ class Probe:
                 or (trial := trials.tried(iterate, taken)) is None
             ):
                 return None
-            self._stepper.scaling.notice(trial)
-            self._stepper.learn(point, trial)
+            stepper.scaling.notice(trial)
+            stepper.learn(point, trial)
             there = projector.project(_slopes(iterate, trial) * sizes)
             onward: Mask = (there * taken < 0) & (step != 0)
             flat = (
@@ -93,7 +96,7 @@ class Probe:
             if flat.any():
                 step = step * np.where(flat, STRIDE, 0.0)
             elif trials.lagrangian(iterate, trial) < level:
-                self._stepper.scaling.restate(np.abs(taken) > 1, np.abs(taken) * sizes)
+                stepper.scaling.restate(np.abs(taken) > 1, np.abs(taken) * sizes)
                 return trial
             elif onward.any() and (step * ~onward).any():
                 step = step * onward

@@ -17,11 +17,12 @@ MAX_RESIZINGS = 5
 class Resizing:
     """Enlarges variables too small to mend a violation, and shrinks those that rest far inside."""
 
-    def __init__(self, stepper: Stepper) -> None:
-        self._stepper = stepper
+    def __init__(self) -> None:
         self._count = 0
 
-    def __call__(self, iterate: Iterate, search: LineSearch | None) -> Point | None:
+    def __call__(
+        self, stepper: Stepper, iterate: Iterate, search: LineSearch | None
+    ) -> Point | None:
         if iterate.converged or self._count >= MAX_RESIZINGS:
             return None
         point, sizes, problem = iterate.point, iterate.linear.sizes, iterate.point.model.problem
@@ -42,8 +43,8 @@ class Resizing:
         if not wrong.any():
             return None
         self._count += 1
-        self._stepper.scaling.restate(wrong, wanted)
-        self._stepper.restart()
+        stepper.scaling.restate(wrong, wanted)
+        stepper.restart()
         return point.model.differentiated_at(point.x)
 
 

@@ -11,11 +11,12 @@ from pyomo_tunable.sqp.termination import evidence
 class Restart:
     """Starts afresh, unless that was tried and did not halve the residuals."""
 
-    def __init__(self, stepper: Stepper) -> None:
-        self._stepper = stepper
+    def __init__(self) -> None:
         self._tried_at = np.inf
 
-    def __call__(self, iterate: Iterate, search: LineSearch | None) -> Point | None:
+    def __call__(
+        self, stepper: Stepper, iterate: Iterate, search: LineSearch | None
+    ) -> Point | None:
         if (
             evidence.is_stationary(iterate, search)
             or evidence.is_gain_unresolved(iterate, search)
@@ -24,5 +25,5 @@ class Restart:
         ):
             return None
         self._tried_at = iterate.distance
-        self._stepper.restart()
+        stepper.restart()
         return iterate.point

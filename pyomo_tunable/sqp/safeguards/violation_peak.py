@@ -12,15 +12,16 @@ from pyomo_tunable.sqp.termination.trials import inwards, tried
 class ViolationPeak:
     """Does so once for each level of the violation."""
 
-    def __init__(self, stepper: Stepper) -> None:
-        self._stepper = stepper
+    def __init__(self) -> None:
         self._tried_at = np.inf
 
-    def __call__(self, iterate: Iterate, search: LineSearch | None) -> Point | None:
+    def __call__(
+        self, stepper: Stepper, iterate: Iterate, search: LineSearch | None
+    ) -> Point | None:
         if not is_violation_stationary(iterate, search, nearly=True):
             return None
         if iterate.violation < 0.9 * self._tried_at:
             self._tried_at = iterate.violation
-            self._stepper.restart()
+            stepper.restart()
             return tried(iterate, inwards(iterate))
         return None

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from pyomo_tunable.arrays import EPSILON, largest
+from pyomo_tunable.arrays import EPSILON, Array
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.result import Decrease
@@ -34,13 +35,30 @@ class Move:
     overshot: bool
 
 
-class LineSearch:
-    """Searches along one step, from at most the length ``longest``.
+@dataclass(frozen=True)
+class SearchRules:
+    """How to search along one step.
 
-    A search that ``trusts_parabola`` ends once a trial puts the minimum at a negligible distance.
-    ``is_newton`` says that the step rests on no quasi-Newton matrix. ``gain`` is the decrease that
-    the merit's slope promises. ``failure`` is the message of the last trial point, if that could
-    not be evaluated.
+    Attributes:
+        armijo: The paper's c_1.
+        longest: The scaled length of the first trial, at most.
+        bend: Gives an arc to follow in place of a rejected step, and the merit to expect on it.
+        trusts_parabola: Whether to stop once a trial puts the minimum at a negligible distance.
+        is_newton: Whether the step rests on no estimated curvature.
+    """
+
+    armijo: float
+    longest: float
+    bend: Callable[["LineSearch", Point, float], tuple[Array, float] | None]
+    trusts_parabola: bool
+    is_newton: bool
+
+
+class LineSearch:
+    """Searches along one step, which was computed with the scaled ``hessian``.
+
+    ``gain`` is the decrease that the merit's slope promises. ``failure`` is the message of the last
+    trial point, if that could not be evaluated.
     """
 
     def __init__(
@@ -48,17 +66,16 @@ class LineSearch:
         linear: Linearization,
         step: Step,
         merit: Merit,
-        armijo: float,
-        longest: float,
-        trusts_parabola: bool,
-        is_newton: bool,
+        hessian: Any,
+        rules: SearchRules,
     ) -> None:
         self.linear = linear
         self.step = step
-        self.is_newton = is_newton
+        self.hessian = hessian
+        self.is_newton = rules.is_newton
         self.merit = merit
         self.origin = linear.point
-        self.first_alpha = longest / max(step.length, longest)
+        self.first_alpha = min(1.0, rules.longest / (step.length or 1.0))
         self.level = merit(self.origin)
         self.round_off = merit.round_off(self.origin)
         self.failure: str | None = None
@@ -66,8 +83,7 @@ class LineSearch:
         if step.length <= NEGLIGIBLE_STEP:
             self.round_off += 2 * max(slope, 0.0)  # the subproblem's own inaccuracy
         self.gain = max(-slope, 0.0)
-        self._armijo = armijo
-        self._trusts_parabola = trusts_parabola
+        self._rules = rules
         self._arc = np.zeros(linear.size)
         self._grain = 4 * EPSILON * np.minimum(linear.sizes, np.abs(self.origin.x))
         for box in self.origin.model.boxes:
@@ -91,7 +107,10 @@ class LineSearch:
                 trial = self._evaluate(alpha)
                 reached, self.failure = self.merit(trial), None
                 if not (self._decreases(reached, alpha) or overshot or self._arc.any()):
-                    reached = self._correct(trial, alpha)
+                    self._arc, reached = self._rules.bend(self, trial, alpha) or (
+                        self._arc,
+                        reached,
+                    )
                     if self._decreases(reached, alpha):
                         trial = self._evaluate(alpha)
                         reached = self.merit(trial)
@@ -100,7 +119,8 @@ class LineSearch:
                     overshot, gain = True, alpha * self.gain
                     cut = gain / (2 * (reached - self.level + gain))
                     if gain < 1e-2 * self.round_off or (
-                        self._trusts_parabola and cut * alpha * self.step.length < NEGLIGIBLE_STEP
+                        self._rules.trusts_parabola
+                        and cut * alpha * self.step.length < NEGLIGIBLE_STEP
                     ):
                         break
                 elif admissible is None or admissible(trial):
@@ -117,7 +137,7 @@ class LineSearch:
         return Decrease(self.level, reached, reached, reached, move.slope, self.round_off)
 
     def _decreases(self, merit: float, alpha: float) -> bool:
-        return merit <= self.level - self._armijo * alpha * self.gain + self.round_off
+        return merit <= self.level - self._rules.armijo * alpha * self.gain + self.round_off
 
     def _evaluate(self, alpha: float) -> Point:
         model, x = self.origin.model, self.origin.x
@@ -126,25 +146,3 @@ class LineSearch:
         for bound in (model.problem.lower, model.problem.upper):
             target = np.where(np.abs(target - bound) <= 4 * EPSILON * np.abs(step), bound, target)
         return model.at(model.rejoin(x, target))
-
-    def _correct(self, trial: Point, alpha: float) -> float:
-        """Bends the search along the constraints' curvature: the second-order correction.
-
-        Without it, the merit function rejects good steps near a solution (the Maratos effect).
-        Returns the merit to be expected at ``alpha`` on the bent path.
-        """
-        origin, step, reached = self.origin, self.step, self.merit(trial)
-        change = alpha * step.direction
-        linearized = self.level - alpha * self.gain - origin.derivatives.gradient @ change
-        charge = linearized - origin.objective
-        if step.resolve is None or reached - trial.objective <= charge + self.round_off:
-            return reached
-        missed = trial.constraints - origin.constraints - origin.derivatives.jacobian @ change
-        corrected = step.resolve(missed / alpha**2)
-        if corrected is None:
-            return reached
-        arc = corrected.direction - step.direction
-        if not 0 < alpha * largest(arc / self.linear.sizes) <= step.length:
-            return reached
-        self._arc = arc
-        return min(reached, trial.objective - step.duals[origin.x.size :] @ missed + charge)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from pyomo_tunable.arrays import EPSILON, largest
-from pyomo_tunable.sqp.iterate import Iterate
+from pyomo_tunable.sqp.iterate import Iterate, has_estimates
 from pyomo_tunable.sqp.optimality import NOISE_SPAN, output_noise, violations
-from pyomo_tunable.sqp.search.line_search import NEGLIGIBLE_STEP, LineSearch
+from pyomo_tunable.sqp.search.line_search import LineSearch
 
 # Steps to a zero without curvature shrink slowly. There, this short a step is evidence too, if it
 # takes away much of an objective whose slope has fallen to this share of its size.
@@ -27,8 +27,13 @@ def is_stationary(iterate: Iterate, search: LineSearch | None) -> bool:
     point, length = iterate.point, search.step.length
     # Curvature learned elsewhere can make a step short, so that needs a second witness.
     nears_zero = abs(point.objective) <= 10 * search.gain + EPSILON * iterate.scales.objective
-    if length <= NEGLIGIBLE_STEP:
-        witness = nears_zero or search.is_newton or iterate.local_stationarity <= NEARLY_STATIONARY
+    if length <= min(iterate.tolerance, SHORT_STEP / 10):
+        witness = (
+            nears_zero
+            or search.is_newton
+            or has_estimates(point)
+            or iterate.local_stationarity <= NEARLY_STATIONARY
+        )
     else:
         witness = nears_zero and length <= SHORT_STEP and iterate.stationarity <= VANISHED
     # A size may be far too large. So a step counts against the variable, unless that tends to 0.

@@ -6,7 +6,7 @@ from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.blackbox import BlackBox
 from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.result import Status, Stop
-from pyomo_tunable.sqp.iterate import Iterate
+from pyomo_tunable.sqp.iterate import Iterate, Stepper, has_estimates
 from pyomo_tunable.sqp.optimality import violations
 from pyomo_tunable.sqp.search.line_search import LineSearch
 from pyomo_tunable.sqp.termination.evidence import (
@@ -35,7 +35,8 @@ def is_beyond_differences(iterate: Iterate, search: LineSearch) -> bool:
     """Whether the step is finer than the present finite differences can guide."""
     x, step, boxes = iterate.point.x, np.abs(search.step.direction), differenced(iterate.point)
     is_met = (violations(iterate.point) <= iterate.wanted_violations).all()
-    return (bool(boxes) and is_met and is_gain_unresolved(iterate, search)) or any(
+    is_estimated = bool(boxes) or has_estimates(iterate.point)
+    return (is_estimated and is_met and is_gain_unresolved(iterate, search)) or any(
         not box.differences.central
         and (
             step[box.block.inputs]
@@ -45,10 +46,17 @@ def is_beyond_differences(iterate: Iterate, search: LineSearch) -> bool:
     )
 
 
-def central_differences(iterate: Iterate, search: LineSearch | None) -> Point | None:
+def to_central_differences(point: Point) -> bool:
+    """Moves the blocks that have forward differences to central ones. True if there were any."""
+    fitted = [source.box for source in point.model.sources if getattr(source, "is_estimate", False)]
+    return bool(sum(box.use_central_differences() for box in simulated(point) if box not in fitted))
+
+
+def central_differences(
+    stepper: Stepper, iterate: Iterate, search: LineSearch | None
+) -> Point | None:
     """The first remedy: the same point with central differences, if it had forward ones."""
-    changed = sum(box.use_central_differences() for box in simulated(iterate.point))
-    return _again(iterate.point) if changed else None
+    return _again(iterate.point) if to_central_differences(iterate.point) else None
 
 
 class NoiseMeasurement:
@@ -57,11 +65,15 @@ class NoiseMeasurement:
     def __init__(self) -> None:
         self._measured_at: list[bytes] = []
 
-    def __call__(self, iterate: Iterate, search: LineSearch | None) -> Point | None:
+    def __call__(
+        self, stepper: Stepper, iterate: Iterate, search: LineSearch | None
+    ) -> Point | None:
         """The same point with what is now known of the noise, or ``None`` if that is no news."""
         point, boxes = iterate.point, simulated(iterate.point)
         if is_violation_stationary(iterate, search, nearly=True):
             boxes = [box for box in boxes if box.block.jacobian is None]
+        elif is_gain_unresolved(iterate, search):  # but noise measured elsewhere may be too high
+            boxes = [box for box in differenced(point) if box.resolution.measured.any()]
         if (
             is_stationary(iterate, search)
             or point.x.tobytes() in self._measured_at

@@ -24,11 +24,15 @@ class Standstill:
     def __init__(self) -> None:
         self._closest = np.inf
         self._idle = 0
+        self._latest: Array | None = None
         self._lowest: Point | None = None
         self._creep: deque[Array] = deque(maxlen=PATIENCE + 1)
 
     def has_come(self, iterate: Iterate, search: LineSearch) -> bool:
         """Takes in the next iterate. True if it and the last few have gained nothing."""
+        if iterate.point.x is self._latest:  # the same iterate, on another model
+            return False
+        self._latest = iterate.point.x
         gain = np.inf if self._lowest is None else search.merit(self._lowest) - search.level
         closer = iterate.distance < 0.9 * self._closest
         unit = min(iterate.scales.objective, abs(iterate.point.objective))

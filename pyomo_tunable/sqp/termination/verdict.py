@@ -1,6 +1,8 @@
 """Decides what it means when the iteration cannot go on, and whether anything is left to try."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -20,27 +22,52 @@ from pyomo_tunable.sqp.termination.precision import (
 from pyomo_tunable.sqp.termination.standstill import Standstill
 
 # Given an iterate at a standstill and its search, a point to go on from, or None.
-Remedy = Callable[[Iterate, LineSearch | None], Point | None]
+Remedy = Callable[[Stepper, Iterate, LineSearch | None], Point | None]
 
 # Noise is negligible up to this share of the objective's variation around the answer.
 NEGLIGIBLE_NOISE = 1e-3
 
 
+@dataclass(frozen=True)
+class Remedies:
+    """The places around a standstill at which safeguards can act.
+
+    Attributes:
+        phase: Makes a remedy of last resort, whose ``at_start`` may also move the first iterate.
+        watchers: See every iterate, and may call a standstill by naming a point to go on from.
+        examinations: Test the verdict that the iterate is about to get.
+        recoveries: Are tried last, where there is no verdict but a failure.
+    """
+
+    phase: Callable[[Stepper, Progress], Any] = lambda *_: None
+    watchers: Sequence[Remedy] = ()
+    examinations: Sequence[Remedy] = ()
+    recoveries: Sequence[Remedy] = ()
+
+
 class Termination:
     """Watches the iterates, tries remedies at a standstill, and gives the verdict."""
 
-    def __init__(
-        self,
-        stepper: Stepper,
-        progress: Progress,
-        examinations: Sequence[Remedy],
-        recoveries: Sequence[Remedy] = (),
-    ) -> None:
+    def __init__(self, stepper: Stepper, progress: Progress, remedies: Remedies) -> None:
         self._stepper = stepper
         self._progress = progress
-        self._remedies = [central_differences, *examinations, NoiseMeasurement(), *recoveries]
+        self._watchers = remedies.watchers
+        self._remedies = [
+            central_differences,
+            *remedies.examinations,
+            NoiseMeasurement(),
+            *remedies.recoveries,
+        ]
+        self._phase = remedies.phase(stepper, progress)
+        if self._phase is not None:
+            self._remedies.append(self._phase)
+        self._named: Point | None = None
         self._standstill = Standstill()
         self._first: Iterate | None = None
+
+    def opening(self, first: Iterate) -> Iterate:
+        """The iterate from which the steps set out: ``first``, unless a phase finds a better."""
+        return first if self._phase is None else self._phase.at_start(first)
 
     def is_dead_end(self, iterate: Iterate, search: LineSearch) -> bool:
         """Whether a search along this step would be wasted. Stops a diverging solve."""
@@ -48,10 +75,13 @@ class Termination:
         if evidence.has_diverged(iterate, self._first):
             self._progress.adopt(iterate)
             raise Stop(Status.UNBOUNDED)
+        named = (watcher(self._stepper, iterate, search) for watcher in self._watchers)
+        self._named = next(filter(None, named), None)
         if search.step.length <= evidence.SHORT_STEP and not iterate.settled:
             iterate = self._stepper.assess(iterate.point)  # the step may show the multipliers
         return (
-            self._standstill.has_come(iterate, search)
+            self._named is not None
+            or self._standstill.has_come(iterate, search)
             or evidence.is_stationary(iterate, search)
             or evidence.is_violation_stationary(iterate, search)
             or is_beyond_differences(iterate, search)
@@ -61,22 +91,33 @@ class Termination:
         """Measures progress from here on, and no longer against earlier iterates."""
         self._standstill = Standstill()
 
-    def go_on_or_stop(self, iterate: Iterate, search: LineSearch | None) -> Point:
-        """A point to go on from. If there is none, raises ``Stop`` with the verdict."""
+    def go_on_or_stop(
+        self, iterate: Iterate, search: LineSearch | None, hidden: float = 0.0
+    ) -> Point:
+        """A point to go on from. If there is none, raises ``Stop`` with the verdict.
+
+        ``hidden`` is the gain that the errors of estimated derivatives may conceal.
+        """
+        if self._named is not None:
+            named, self._named = self._named, None
+            self.forget_progress()
+            return named
         if not iterate.settled:
             iterate = self._stepper.assess(iterate.point)
         self.forget_progress()
         for remedy in self._remedies:
-            if (point := remedy(iterate, search)) is not None:
+            if (point := remedy(self._stepper, iterate, search)) is not None:
                 return point
-        status, detail = self._verdict(iterate, search)
+        status, detail = self._verdict(iterate, search, hidden)
         if status is not Status.STALLED:
             self._progress.adopt(iterate)
         raise Stop(status, detail)
 
-    def _verdict(self, iterate: Iterate, search: LineSearch | None) -> tuple[Status, str]:
+    def _verdict(
+        self, iterate: Iterate, search: LineSearch | None, hidden: float
+    ) -> tuple[Status, str]:
         stationary = evidence.is_stationary(iterate, search)
-        noise, culprit = evidence.objective_noise(iterate), _noisiest_output(iterate)
+        noise, culprit = max(evidence.objective_noise(iterate), hidden), _noisiest_output(iterate)
         blocks = iterate.point.model.problem.blocks
         if stationary and (not noise or all(b.jacobian or not b.value for b in blocks)):
             return Status.OPTIMAL, ""
@@ -87,8 +128,11 @@ class Termination:
                 is_round_off = not misses_tol or iterate.stationarity <= evidence.ROUND_OFF
                 return Status.OPTIMAL if is_round_off else Status.STALLED, ""
             if misses_tol or noise > NEGLIGIBLE_NOISE * self._variation(iterate):
-                return Status.NOISY, culprit
-            return Status.OPTIMAL, f"{culprit} The objective is optimal to about {noise:.0e}."
+                return Status.NOISY if culprit else Status.STALLED, culprit
+            return (
+                Status.OPTIMAL,
+                f"{culprit} The objective is optimal to about {noise:.0e}.".strip(),
+            )
         # Noise hides what lies within about its cube root, through differences, and no more.
         share = largest(
             output_noise(iterate.point)

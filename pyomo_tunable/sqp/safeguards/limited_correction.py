@@ -10,9 +10,11 @@ from scipy import sparse
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.sqp.accuracy.corrected import Corrected, Remainder
-from pyomo_tunable.sqp.accuracy.secant_correction import SHARED
 from pyomo_tunable.sqp.step.limited_memory import MAX_ENTRIES, bfgs_correction, memory_for
 from pyomo_tunable.sqp.step.structured import LowRank, StructuredHessian
+
+# Two surrogates share an error if their misses of each other's Jacobian agree to this share.
+SHARED = 0.5
 
 
 @dataclass(frozen=True)

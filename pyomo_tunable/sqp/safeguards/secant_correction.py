@@ -5,7 +5,10 @@ from numpy.typing import NDArray
 
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
+from pyomo_tunable.evaluation.blackbox import BlackBox
 from pyomo_tunable.sqp.accuracy.corrected import AddedCurvature, Corrected, Remainder
+from pyomo_tunable.sqp.safeguards.limited_correction import SHARED, LimitedCorrection
+from pyomo_tunable.sqp.step.curvature import MAX_DENSE_INPUTS
 from pyomo_tunable.sqp.step.quasi_newton import QuasiNewton, change_at_end
 
 # The most numbers that a block's Hessians, one for each output, may hold.
@@ -14,8 +17,6 @@ MAX_ENTRIES = 4_000_000
 POSSIBLY, SURELY = 0.5, 0.1
 # An estimate is used if it would have left no more than this share of the last miss.
 USEFUL, SUPERIOR = 0.9, 0.5
-# Two surrogates share an error if their misses of each other's Jacobian agree to this share.
-SHARED = 0.5
 
 
 class SecantCorrection:
@@ -90,3 +91,8 @@ class SecantCorrection:
     def _each(self, learned: QuasiNewton) -> Array:
         units = (np.eye(1, self._outputs, k)[0] for k in range(self._outputs))
         return np.array([learned.matrix(unit, self._sizes, cautious=False) for unit in units])
+
+
+def secants(box: BlackBox) -> SecantCorrection | LimitedCorrection:
+    """The correction that suits the block's size."""
+    return (LimitedCorrection if box.shape[1] > MAX_DENSE_INPUTS else SecantCorrection)(*box.shape)

@@ -1,0 +1,1 @@
+"""Design problems on simulators that others wrote: ``python -m benchmarks.simulators``."""

@@ -1,0 +1,37 @@
+"""Chooses the runs that a model is fitted to."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg
+
+from pyomo_tunable.arrays import Array
+
+# The nearest runs are used: this many, and this many more for each input.
+BASE_RUNS, RUNS_PER_INPUT = 10, 6
+# Runs beyond this distance are used only where nearer ones do not span the inputs.
+FAR = 5.0
+# Directions that are covered less than this, by steps of length 1, count as missing.
+SPANNED = 1e-3
+
+
+def nearest_runs(steps: Array) -> tuple[NDArray[np.intp], Array]:
+    """The runs to use, and an orthonormal basis of the directions that even all of them miss."""
+    distances, size = np.linalg.norm(steps, axis=1), steps.shape[1]
+    order = np.argsort(distances, kind="stable")
+    order = order[distances[order] > 0]
+    count = min(BASE_RUNS + RUNS_PER_INPUT * size, int((distances[order] <= FAR).sum()))
+    chosen, rest = order[:count], order[count:]
+    missing = _missing(steps[chosen] / distances[chosen, None])
+    while missing.size and rest.size:
+        reach = np.linalg.norm(steps[rest] @ missing, axis=1) / distances[rest]
+        best = int(np.argmax((reach > 2 * SPANNED) * reach / distances[rest]))
+        if reach[best] <= 2 * SPANNED:
+            break
+        chosen, rest = np.append(chosen, rest[best]), np.delete(rest, best)
+        missing = _missing(steps[chosen] / distances[chosen, None])
+    return chosen, missing
+
+
+def _missing(directions: Array) -> Array:
+    values, vectors = linalg.eigh(directions.T @ directions, check_finite=False)
+    return vectors[:, values < SPANNED**2]

@@ -1,0 +1,201 @@
+"""The models of a block without a Jacobian, fitted to the runs that it has made."""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from pyomo_tunable.arrays import EPSILON, Array
+from pyomo_tunable.errors import EvaluationError
+from pyomo_tunable.evaluation.blackbox import BlackBox
+from pyomo_tunable.evaluation.resolution import CLEAR
+from pyomo_tunable.interpolation import Fit, nearest_runs
+from pyomo_tunable.scaling.probing import FIRST_MOVE
+from pyomo_tunable.sqp.accuracy.block_models import Tolerances
+from pyomo_tunable.sqp.accuracy.trend import Trend
+
+# A fit may ascribe up to this share of an output's variation to noise. More has to be measured.
+CREDIBLE_NOISE = 1e-5
+# The distance of a run that tests noise, relative to where curvature changes as much as noise does.
+NOISE_TEST = 1e-3
+# While there are few runs, a cheap simulator's slopes are taken to be off by about this multiple of
+# what its curvatures are off by.
+SLOPE_SPREAD = 2.0
+# The multiples of the first move that are tried in a direction that no run has taken.
+ATTEMPTS = (1.0, -1.0, 0.3, -0.3, 0.1, -0.1, 0.01, -0.01)
+
+
+class Interpolant:
+    """The true value at the center, plus a share of the trend's change, plus the fitted rest.
+
+    The fit is made on first use, since a step that is rejected needs only the value.
+    """
+
+    is_anchored = is_estimate = True
+
+    def __init__(self, modeller: "Fitted", center: Array) -> None:
+        self.box = box = modeller.box
+        self.center, self.center_value = center, box.value(center)
+        self.center_error = self.center_jacobian_error = np.zeros(box.shape[0])
+        self.free = box.lower < box.upper
+        self.sizes = box.sizes[self.free]
+        self._modeller = modeller
+        self._fitted: tuple[Fit, Array] | None = None
+
+    @property
+    def fit(self) -> Fit:
+        """The fit, in the free inputs divided by ``sizes``."""
+        self._fitted = self._fitted or self._modeller.fit(self)
+        return self._fitted[0]
+
+    @property
+    def has_hessian(self) -> bool:
+        return not self._shares().any()
+
+    def value(self, x: Array) -> Array:
+        if not (step := self.scaled(x)).any():
+            return self.center_value
+        change = self.fit.polynomial.value(step)
+        if (shares := self._shares()).any():
+            change += shares * self._modeller.trend.change(self.center, x)
+        return self.center_value + change
+
+    def jacobian(self, x: Array) -> Array:
+        jacobian = np.zeros(self.box.shape)
+        jacobian[:, self.free] = self.fit.polynomial.jacobian(self.scaled(x)) / self.sizes
+        if (shares := self._shares()).any():
+            jacobian += shares[:, None] * self._modeller.trend.jacobian(self.center, x)
+        return jacobian
+
+    def hessian(self, x: Array, weights: Array) -> Array:
+        hessian, scaled = (
+            np.zeros((x.size, x.size)),
+            self.fit.polynomial.hessian(self.scaled(x), weights),
+        )
+        hessian[np.ix_(self.free, self.free)] = scaled / np.outer(self.sizes, self.sizes)
+        return hessian
+
+    def noise(self, value: Array) -> Array:
+        """The noise that the digits, a measurement or the fit show, beyond round-off."""
+        fitted = self.fit.noise
+        is_real = fitted > 100 * EPSILON * np.maximum(np.abs(self.center_value), self.fit.variation)
+        return np.maximum(self.box.noise(value), fitted * is_real)
+
+    def refutes_noise(self) -> bool:
+        """Tests noise that only the fit suspects, by a run that can differ by little else."""
+        is_suspected = self.noise(self.center_value) > 4 * self.box.noise(self.center_value)
+        if not is_suspected.any():
+            return False
+        distance = NOISE_TEST * np.sqrt((self.fit.noise / self.fit.variation)[is_suspected].min())
+        if self.fit.nearest <= 3 * distance:
+            return False
+        direction = np.linspace(1, 0.5, self.sizes.size)
+        for x in self.at(np.outer(ATTEMPTS, direction * distance / np.linalg.norm(direction))):
+            if self.scaled(x).any() and (found := self.box.values([x])[0]) is not None:
+                most = np.where(is_suspected, CLEAR * np.abs(found - self.value(x)), np.inf)
+                self._modeller.limit_noise(most)
+                return bool((most < self.fit.noise).any())
+        return False
+
+    def error_growth(self, x: Array) -> Array:
+        """Nothing: the reach limits the step, and one into the unknown teaches the most."""
+        return self.center_error
+
+    def scaled(self, x: Array) -> Array:
+        """The step to ``x``, or to each row of it, as the fit takes it."""
+        return (x - self.center)[..., self.free] / self.sizes
+
+    def at(self, steps: Array) -> Array:
+        """The inputs at each of these scaled steps, within the bounds."""
+        points = np.tile(self.center, (len(steps), 1))
+        points[:, self.free] += steps * self.sizes
+        return np.clip(points, self.box.lower, self.box.upper)
+
+    def _shares(self) -> Array:
+        self._fitted = self._fitted or self._modeller.fit(self)
+        return self._fitted[1]
+
+
+class Fitted:
+    """The ``Modeller`` of such a block. With a ``trend``, only the difference from it is fitted."""
+
+    def __init__(self, box: BlackBox, trend: Any = None) -> None:
+        self.box = box
+        self.trend: Trend = trend
+        self._variation: Array | None = None
+        self._most_noise = np.full(box.shape[0], np.inf)
+
+    def build(self, x: Array, *_: Any) -> Interpolant:
+        self.box.ledger.costs.surrogate_builds += self.trend is not None
+        return Interpolant(self, x)
+
+    def succeed(self, old: Interpolant, x: Array, growth: Array, wanted: Tolerances) -> Interpolant:
+        return self.build(x)
+
+    def renewed(self, old: Interpolant) -> Interpolant:
+        return self.build(old.center)
+
+    def anchored(self, old: Interpolant, for_good: bool) -> Interpolant:
+        return self.renewed(old)
+
+    def limit_noise(self, most: Array) -> None:
+        """Takes in that the outputs have no more noise than this."""
+        self._most_noise = np.minimum(self._most_noise, most)
+
+    def fit(self, model: Interpolant) -> tuple[Fit, Array]:
+        """The fit around a model's center, and each output's share of the trend."""
+        box, value = self.box, model.center_value
+        has_trend = self.trend is not None and self.trend.works_at(model.center)
+        points, values, missing = self._runs(model, has_trend)
+        if missing.size and not has_trend:
+            self._span(model, missing)
+            points, values, missing = self._runs(model, has_trend)
+        steps, changes = model.scaled(points), values - value
+        slopes = np.abs(changes / np.linalg.norm(steps, axis=1)[:, None]).max(axis=0, initial=0)
+        shares, candidates = np.zeros((1, value.size)), changes[None]
+        if has_trend:
+            shares, candidates = self.trend.candidates(model.center, points, changes)
+            own = np.abs(self.trend.jacobian(model.center, model.center) * box.sizes).max(axis=1)
+            slopes = np.where(slopes > 0, slopes, np.where(own > 0, own, np.abs(value)))
+        variation = slopes if self._variation is None else self._variation
+        floors = np.maximum(box.noise(value), EPSILON * np.maximum(np.abs(value), variation))
+        caps = np.maximum(3 * floors, np.minimum(CREDIBLE_NOISE * variation, self._most_noise))
+        is_early = missing.size or (has_trend and len(steps) < 2 * steps.shape[1])
+        with box.ledger.timed("build_seconds"):
+            fit = Fit(steps, candidates, (floors, caps), slopes, SLOPE_SPREAD if is_early else None)
+        self._variation = np.maximum(fit.variation, slopes)
+        return fit, shares[fit.chosen, np.arange(value.size)]
+
+    def _runs(self, model: Interpolant, has_trend: bool) -> tuple[Array, Array, Array]:
+        """The points and values to fit, and the directions that they miss."""
+        runs = self.box.memory.runs()
+        points = np.array([run.x for run in runs])
+        usable = np.flatnonzero((points == model.center)[:, ~model.free].all(axis=1))
+        chosen, missing = nearest_runs(model.scaled(points[usable]))
+        chosen = usable[chosen]
+        if has_trend:
+            usable = np.array([n for n in chosen if self.trend.works_at(points[n])], dtype=int)
+            if usable.size < chosen.size:
+                chosen, missing = nearest_runs(model.scaled(points[usable]))
+                chosen = usable[chosen]
+        values = np.array([runs[n].arrays["result"] for n in chosen])
+        return points[chosen], values.reshape(-1, self.box.shape[0]), missing
+
+    def _span(self, model: Interpolant, missing: Array) -> None:
+        """Simulates along the axes that the runs leave most open, until none is missing."""
+        axes = np.eye(len(missing))[_pivots(missing)]
+        for multiple in ATTEMPTS:
+            points = model.at(multiple * FIRST_MOVE * axes)
+            moved = np.abs(model.scaled(points)).max(axis=1) >= abs(multiple) * FIRST_MOVE / 2
+            failed = np.array(
+                [value is None for value in self.box.values(list(points[moved]))], dtype=bool
+            )
+            axes = np.vstack([axes[~moved], axes[moved][failed]])
+            if not axes.size:
+                return
+        raise EvaluationError(f"{self.box.source('value')} failed at every point nearby.")
+
+
+def _pivots(basis: Array) -> list[int]:
+    """As many rows of an orthonormal basis as it has columns, chosen to be independent."""
+    return sorted(linalg.qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]].tolist())

@@ -1,0 +1,48 @@
+"""The places in the tunable algorithm at which a safeguard can act."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo_tunable.arrays import Array
+from pyomo_tunable.sqp.iterate import Iterate
+from pyomo_tunable.sqp.optimality import violations
+
+
+def _nothing(*_: Any) -> None:
+    return None
+
+
+def _violations(iterate: Iterate) -> Array:
+    return violations(iterate.point)
+
+
+@dataclass(frozen=True)
+class ModelRules:
+    """Each is called at one place, and by default does what the paper does.
+
+    Attributes:
+        interpolates: Tells which blocks get fitted models in place of finite differences.
+        match: Corrects a new model.
+        secants: Makes what learns a block's missing curvature.
+        constraint_lag: What the constraints' errors are compared with, in (rel-error2).
+        further_credit: What the error may grow by, where the merit is below the Cauchy point's.
+        admit: Finds a Cauchy point when (cauchy-cond) fails.
+        is_creeping: Ends the inner iteration early.
+        confirm_early: Moves to the inner solution without building a model there.
+        anticipate: Tightens the next model's tolerance.
+        calibrate: Learns the constant of the error bounds.
+        rejects: Turns down the next iterate.
+    """
+
+    interpolates: Callable[..., Any] = _nothing
+    match: Callable[..., None] = _nothing
+    secants: Callable[..., Any] = _nothing
+    constraint_lag: Callable[[Iterate], Array] = _violations
+    further_credit: Callable[..., float | None] = _nothing
+    admit: Callable[..., Any] = _nothing
+    is_creeping: Callable[..., bool | None] = _nothing
+    confirm_early: Callable[..., bool | None] = _nothing
+    anticipate: Callable[..., Any] = _nothing
+    calibrate: Callable[..., None] = _nothing
+    rejects: Callable[..., bool | None] = _nothing

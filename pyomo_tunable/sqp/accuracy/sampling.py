@@ -1,0 +1,137 @@
+"""The paper's condition on the gradient's error, for fitted models, and the run that meets it.
+
+The error is weighed by what it does to the step. An error across the active constraints only
+changes their multipliers, and one along a stiff direction moves the step little.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_tunable.arrays import Array, largest
+from pyomo_tunable.evaluation.model import Point
+from pyomo_tunable.sqp.accuracy.fitted import Interpolant
+from pyomo_tunable.sqp.iterate import Iterate
+from pyomo_tunable.sqp.search.line_search import LineSearch
+from pyomo_tunable.sqp.step.active_set import ActiveSet
+from pyomo_tunable.sqp.step.kkt import Projector
+from pyomo_tunable.sqp.termination.evidence import objective_resolution
+
+# A multiplier within this many standard deviations of zero may have the wrong sign.
+SURE_SIGN = 2.0
+# The error must be this share of the tolerance, or of what the simulator resolves.
+MARGIN = 0.3
+# The distances at which a run is considered.
+DISTANCES = 0.3 * 10.0 ** -np.arange(0, 7.5, 0.5)
+# A run should leave this share of the variance; failing that, this multiple of the least it can.
+WANTED_SHARE, NEARLY_BEST = 0.01, 2.0
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """What the error in one interpolant's slopes may do to the step.
+
+    Attributes:
+        weights: How much each of its outputs matters.
+        loss: The rise in the merit function to be expected.
+        directions: The scaled inputs' directions that contribute, the worst first.
+        is_tolerable: Whether the error could not change a verdict.
+    """
+
+    model: Interpolant
+    weights: Array
+    loss: float
+    directions: Array
+    is_tolerable: bool
+
+
+def interpolants(point: Point) -> list[tuple[Interpolant, slice]]:
+    """A model's fitted sources, each with its rows among the outputs."""
+    pairs = zip(point.model.sources, point.model.rows, strict=True)
+    return [(source, rows) for source, rows in pairs if isinstance(source, Interpolant)]
+
+
+def doubts(iterate: Iterate, search: LineSearch, reach: float) -> list[Doubt]:
+    """The doubt in each interpolant, for steps of up to ``reach``."""
+    point, linear, step = iterate.point, iterate.linear, search.step
+    duals = step.duals.copy()
+    weights = point.output_weights(1.0, duals[linear.size :])
+    if step.attainable is not None:  # the multipliers of violated rows are prices, and hold nothing
+        duals[linear.size :] = 0.0
+    found = []
+    for model, rows in interpolants(point):
+        places = model.box.block.inputs[model.free]
+        stretch = linear.sizes[places] / model.sizes
+        covariance = (
+            model.fit.slope_covariance(weights[rows]) * np.outer(stretch, stretch) / linear.unit**2
+        )
+        basis = _free_directions(iterate, duals, places, covariance, step.attainable is None)
+        own = basis[places]
+        curvatures, turn = np.linalg.eigh(basis.T @ (search.hessian @ basis))
+        own = own @ turn
+        errors = own.T @ covariance @ own
+        spreads = np.sqrt(np.maximum(np.diag(errors), 0))
+        curvatures = np.maximum(np.maximum(np.abs(curvatures), spreads / reach), 1e-300)
+        losses, worst = np.linalg.eigh(errors / np.outer(curvatures**0.5, curvatures**0.5))
+        loss = float(np.maximum(losses, 0).sum()) * linear.unit / 2
+        is_tolerable = (
+            largest(spreads) * linear.unit <= MARGIN * iterate.passing_gradient
+            or largest(spreads / curvatures) <= MARGIN * iterate.tolerance
+            or loss <= MARGIN * objective_resolution(iterate)
+        )
+        directions = (own @ (worst / curvatures[:, None] ** 0.5)).T[::-1] * stretch
+        found.append(Doubt(model, weights[rows], loss, directions, is_tolerable))
+    return found
+
+
+def best_runs(doubt: Doubt, count: int, reach: float) -> list[Array]:
+    """For each of the worst directions, the point that teaches most about the slope along it.
+
+    The farthest one that teaches enough is taken, as it also shows the curvature.
+    """
+    model, fit, points = doubt.model, doubt.model.fit, []
+    covariance = fit.slope_covariance(doubt.weights)
+    for direction in doubt.directions[:count]:
+        direction = direction / (largest(direction) or 1.0)
+        distances = np.outer(DISTANCES, [1, -1]).ravel()
+        candidates = model.at(np.outer(distances, direction))
+        steps = model.scaled(candidates)
+        usable = np.array(
+            [
+                step.any() and model.box.lacks("value", x)
+                for step, x in zip(steps, candidates, strict=True)
+            ]
+        )
+        variance = direction @ covariance @ direction
+        if not (usable.any() and variance > 0):
+            continue
+        left = np.maximum(
+            1 - fit.variance_removed(doubt.weights, direction, steps[usable]) / variance, 0
+        )
+        is_good = left <= min(max(WANTED_SHARE, NEARLY_BEST * left.min()), (1 + left.min()) / 2)
+        is_near = np.abs(distances[usable]) <= reach
+        best = np.argmax(is_good & is_near) if (is_good & is_near).any() else np.argmin(left)
+        points.append(candidates[usable][best])
+    return points
+
+
+def _free_directions(
+    iterate: Iterate, duals: Array, places: Any, covariance: Array, with_equalities: bool
+) -> Array:
+    """An orthonormal basis of the steps that errors in these inputs' slopes can cause."""
+    linear = iterate.linear
+    axes = np.zeros((len(places), linear.size))
+    axes[np.arange(len(places)), places] = 1.0
+    if not with_equalities:
+        return axes[duals[places] == 0].T
+    scaled = linear.scale_duals(duals)
+    projector = Projector(ActiveSet(linear, scaled))
+    effects = np.array([projector.least_squares(axis) for axis in axes])
+    spreads = np.sqrt(np.maximum((effects * (covariance @ effects)).sum(axis=0), 0))
+    is_unsure = (np.abs(scaled) < SURE_SIGN * spreads) & ~linear.is_equality
+    if (is_unsure & (scaled != 0)).any():
+        projector = Projector(ActiveSet(linear, scaled * ~is_unsure))
+    projected = np.array([projector.project(axis) for axis in axes])
+    _, singular, basis = np.linalg.svd(projected, full_matrices=False)
+    return basis[singular > 1e-8].T

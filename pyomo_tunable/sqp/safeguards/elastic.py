@@ -1,0 +1,29 @@
+"""Takes an elastic step where the linearisation is inconsistent, or feasible only far away.
+
+The paper assumes that neither occurs.
+"""
+
+from typing import Any
+
+from scipy.sparse.linalg import LinearOperator
+
+from pyomo_tunable.sqp.iterate import Iterate, Radius
+from pyomo_tunable.sqp.search.elastic import elastic_step
+from pyomo_tunable.sqp.search.merit import Merit
+from pyomo_tunable.sqp.search.relaxed import relaxed_step
+from pyomo_tunable.sqp.step.direction import Step
+
+# A linearisation that needs a step of more radii than this to reach feasibility is given up: once a
+# step has overshot, and before.
+WARY_REACH, BOLD_REACH = 1e2, 1e4
+
+
+def restore(
+    iterate: Iterate, step: Step | None, hessian: Any, merit: Merit, radius: Radius
+) -> tuple[Step | None, Merit] | None:
+    """The step to take in place of ``step``, with the merit function that it descends."""
+    reach = radius.length * (WARY_REACH if radius.has_overshot else BOLD_REACH)
+    if step is not None and (iterate.feasible or step.length <= reach):
+        return None
+    solve = relaxed_step if isinstance(hessian, LinearOperator) else elastic_step
+    return solve(iterate.linear, hessian, merit, radius.length) or (None, merit)

@@ -1,0 +1,11 @@
+"""Gives a new model the true value and Jacobian at its center, where they are at hand."""
+
+from pyomo_tunable.sqp.accuracy.corrected import Corrected
+
+
+def match(model: Corrected) -> None:
+    """Costs no simulation."""
+    if model.box.knows("value", model.center):
+        model.anchor_value()
+        if model.box.knows("jacobian", model.center):
+            model.anchor()
