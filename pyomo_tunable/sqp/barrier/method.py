@@ -13,8 +13,10 @@ from pyomo_tunable.sqp.barrier.program import Program, Restoration
 
 # mu_0, and kappa_1: how far the start is pushed inside its bounds.
 FIRST_MU, PUSH = 0.1, 0.01
-# An objective that has become small is wanted to as many digits, down to this size.
+# An objective or a gradient that has become small is wanted to as many digits, down to this size.
 LEAST_UNIT = 1e-3
+# The objective's relative error may be this multiple of the tolerance.
+GAP_SLACK = 10.0
 # The violation that restoration cannot lower, and the error at which it has found a minimum.
 ROUND_OFF, RESTORATION_TOLERANCE = 1e-13, 1e-7
 # kappa_epsilon: mu falls once the error is within this multiple of it.
@@ -49,25 +51,32 @@ def barrier_iterates(program: Program, start: Array, tolerance: float) -> Iterat
 
 
 def _iterates(
-    program: Program, interior: Interior, trial: Trial, forces: Array, mu: float, tolerance: float
+    program: Program,
+    interior: Interior,
+    trial: Trial,
+    forces: Array,
+    mu: float,
+    tolerance: float,
 ) -> Iterator[Advance]:
-    newton, multipliers = NewtonSystem(program, interior), np.zeros(trial.constraints.size)
+    newton, is_restoring = NewtonSystem(program, interior), isinstance(program, Restoration)
+    multipliers = np.zeros(trial.constraints.size)
     search, alpha = FilterSearch(program, interior, newton, trial), 0.0
-    is_restoring, steepest = isinstance(program, Restoration), 0.0
     while np.isfinite(trial.violation):
         derivatives = program.derivatives(trial.v)
         state = State(trial, derivatives, multipliers, forces, interior)
         if not np.isfinite(state.unbalanced).all():
             return
-        if not alpha and not is_restoring and multipliers.size:
+        if not alpha and not is_restoring:
             fitted = newton.fitted_multipliers(state)
             if largest(fitted) <= PLAUSIBLE_MULTIPLIER:
                 state = State(trial, derivatives, fitted, forces, interior)
-        steepest = max(steepest, largest(state.gradient))
-        unit = min(max(min(abs(trial.objective), steepest), LEAST_UNIT), 1.0)
+        unit = min(max(min(abs(trial.objective), largest(state.gradient)), LEAST_UNIT), 1.0)
+        # Over many bounds, the gaps add up to an error in the objective that no single one shows.
+        spare = GAP_SLACK * max(abs(trial.objective), LEAST_UNIT)
         if alpha:
-            yield Advance(trial, alpha, state.error() / unit, state, not newton.is_shifted)
-        least = tolerance * unit / CENTRED
+            error = max(state.error() / unit, float(forces @ trial.gaps) / spare)
+            yield Advance(trial, alpha, error, state, not newton.is_shifted)
+        least = tolerance * min(unit, CENTRED * spare / (forces.size + 1)) / CENTRED
         while mu > 2 * least and state.error(mu) <= CENTRED * mu:
             mu = max(least, min(mu / 5, mu**1.5))
             search.forget()

@@ -81,7 +81,7 @@ class NewtonSystem:
     def fitted_multipliers(self, state: State) -> Array:
         """The multipliers that leave the least of the Lagrangian's gradient."""
         ones, zeros = np.ones(state.gradient.size), np.zeros(state.multipliers.size)
-        if ones.size <= zeros.size:
+        if not 0 < zeros.size < ones.size:
             return zeros
         hessian = self._program.hessian(state.trial.v, 0.0, zeros)  # zeros that keep the pattern
         if self._factorize(state, hessian, ones, 0.0) != 0:

@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pyomo_tunable.arrays import Array, excess, largest
+from pyomo_tunable.arrays import EPSILON, Array, excess, largest
 from pyomo_tunable.problem import Algebra
 from pyomo_tunable.sqp.factorization import Entries
 
@@ -63,8 +63,8 @@ class WithSlacks:
         return rows
 
     def x(self, v: Array) -> Array:
-        """The functions' variables, within their bounds."""
-        return np.clip(self._rows(v), *self._bounds)[: self._count]
+        """The functions' variables, within their bounds, and with round-off of a zero removed."""
+        return np.clip(self._rows(v * (np.abs(v) > EPSILON)), *self._bounds)[: self._count]
 
     def in_own_units(
         self, v: Array, objective: float, constraints: Array

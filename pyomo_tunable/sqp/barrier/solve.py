@@ -2,17 +2,17 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, takewhile
 
 import numpy as np
 
 from pyomo_tunable.arrays import Array, largest
 from pyomo_tunable.problem import Problem
 from pyomo_tunable.scaling.nominal import nominal_functions, nominal_sizes
-from pyomo_tunable.sqp.barrier.interior import State
-from pyomo_tunable.sqp.barrier.method import PUSH, barrier_iterates
+from pyomo_tunable.sqp.barrier.method import PUSH, Advance, barrier_iterates
 from pyomo_tunable.sqp.barrier.program import WithSlacks
 from pyomo_tunable.sqp.barrier.square import newton_iterates
+from pyomo_tunable.sqp.barrier.warm import warm_state
 from pyomo_tunable.sqp.optimality import row_bounds
 
 MAX_NEWTON_STEPS = 30
@@ -28,6 +28,7 @@ class Estimate:
     """An iterate in the problem's units, with its dimensionless ``error``.
 
     ``duals`` gives the multipliers of the active rows, and then of all; for a system, nothing.
+    A warm start is the only estimate, with an ``error`` and a ``step_length`` of 0.
     ``is_convex`` says that the last step found no negative curvature along the constraints.
     """
 
@@ -64,13 +65,20 @@ def pushed_inside(problem: Problem, x: Array, push: float) -> Array:
 
 
 def estimates(problem: Problem, tolerance: float) -> Iterator[Estimate]:
-    """Newton's iterates for a system of equations; unless they solve it, the barrier method's."""
+    """The barrier method's iterates, unless the start is warm or Newton's method succeeds."""
     last, is_system = None, is_system_of_equations(problem, problem.start)
+    program, start = _program(problem, problem.start, is_system)
     if is_system:
-        for last in _until(tolerance, islice(_by_newton(problem), MAX_NEWTON_STEPS)):
+        for last in _until(tolerance, islice(_by_newton(program, start), MAX_NEWTON_STEPS)):
             yield last
+    elif (state := warm_state(program, start)) is not None:
+        yield (last := _estimate(program, Advance(state.trial, 0.0, 0.0, state)))
     if last is None or not last.is_close:
-        yield from _until(tolerance, _by_barrier(problem, tolerance, is_system))
+        program, start = _program(problem, pushed_inside(problem, problem.start, PUSH), is_system)
+        program.relax()
+        advances = barrier_iterates(program, start, tolerance)
+        advances = takewhile(lambda advance: largest(advance.trial.v) <= DIVERGING, advances)
+        yield from _until(tolerance, (_estimate(program, each, is_system) for each in advances))
 
 
 def _until(tolerance: float, iterates: Iterator[Estimate]) -> Iterator[Estimate]:
@@ -92,29 +100,23 @@ def _program(problem: Problem, x: Array, is_system: bool) -> tuple[WithSlacks, A
     return program, np.clip(program.variables(x), program.lower, program.upper)
 
 
-def _by_newton(problem: Problem) -> Iterator[Estimate]:
-    program, start = _program(problem, problem.start, is_system=True)
+def _by_newton(program: WithSlacks, start: Array) -> Iterator[Estimate]:
     for v, objective, constraints, error, alpha in newton_iterates(program, start):
         yield Estimate(
             *program.in_own_units(v, objective, constraints), ROUND_OFF_MARGIN * error, alpha
         )
 
 
-def _by_barrier(problem: Problem, tolerance: float, is_system: bool) -> Iterator[Estimate]:
-    program, start = _program(problem, pushed_inside(problem, problem.start, PUSH), is_system)
-    program.relax()
-    for advance in barrier_iterates(program, start, tolerance):
-        trial, state = advance.trial, advance.state
-        if largest(trial.v) > DIVERGING:
-            return
-        own = program.in_own_units(trial.v, trial.objective, trial.constraints)
-        if state is None or (is_system and not state.gradient.any()):
-            error = np.inf if state is None else ROUND_OFF_MARGIN * state.infeasibility
-            yield Estimate(*own, error, advance.alpha)
-            continue
+def _estimate(program: WithSlacks, advance: Advance, is_system: bool = False) -> Estimate:
+    trial, state = advance.trial, advance.state
+    own = program.in_own_units(trial.v, trial.objective, trial.constraints)
+    if state is None:
+        return Estimate(*own, np.inf, advance.alpha)
+    if is_system and not state.gradient.any():
+        return Estimate(*own, ROUND_OFF_MARGIN * state.infeasibility, advance.alpha)
 
-        def duals(state: State = state) -> list[Array]:
-            kinds = state.active_multipliers(), state.bound_multipliers
-            return [program.duals(state.multipliers, kind) for kind in kinds]
+    def duals() -> list[Array]:
+        kinds = state.active_multipliers(), state.bound_multipliers
+        return [program.duals(state.multipliers, kind) for kind in kinds]
 
-        yield Estimate(*own, advance.error, advance.alpha, duals, advance.is_convex)
+    return Estimate(*own, advance.error, advance.alpha, duals, advance.is_convex)

@@ -1,6 +1,6 @@
 """Solves the cheap algebra first, where an active set is the wrong tool. It simulates once."""
 
-import dataclasses
+from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
@@ -8,7 +8,8 @@ import numpy as np
 from pyomo_tunable.arrays import Array, largest
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.model import Point
-from pyomo_tunable.result import Iteration, Stop
+from pyomo_tunable.result import Iteration, Status, Stop
+from pyomo_tunable.scaling.nominal import nominal_sizes
 from pyomo_tunable.sqp.barrier.method import PUSH
 from pyomo_tunable.sqp.barrier.solve import (
     Estimate,
@@ -20,8 +21,8 @@ from pyomo_tunable.sqp.barrier.tangent import tangent_problem
 from pyomo_tunable.sqp.iterate import Iterate, Stepper
 from pyomo_tunable.sqp.optimality import lagrangian_gradient, measure
 from pyomo_tunable.sqp.progress import Progress
-from pyomo_tunable.sqp.safeguards.warm_start import if_warm
 from pyomo_tunable.sqp.search.line_search import LineSearch
+from pyomo_tunable.sqp.step.subproblem import Linearization
 
 # With up to this many variables outside the blocks, the SQP steps are tried first.
 FEW_VARIABLES = 20
@@ -29,6 +30,9 @@ FEW_VARIABLES = 20
 SMALL_BUDGET = 300
 # The phase ends at the first point that passes the solver's test, or at this share of tol.
 TIGHTEST = 1e-2
+# The blocks' tangents are not worth solving to a smaller error than this.
+TANGENT_ERROR = 1e-4
+DISTANT = 1e10
 
 
 class BarrierPhase:
@@ -47,7 +51,7 @@ class BarrierPhase:
         for block in problem.blocks:
             is_own[block.inputs] = False
         own = np.count_nonzero(is_own)
-        if iterate.converged or 2 * own <= movable:
+        if iterate.settled or 2 * own <= movable:
             return iterate
         if is_system_of_equations(problem, iterate.point.z):
             return self._run(iterate) or iterate
@@ -56,7 +60,7 @@ class BarrierPhase:
         if own <= FEW_VARIABLES and (iterate.feasible or not at_bounds.any()):
             self._unused_start = iterate
             return iterate
-        return if_warm(iterate, self._stepper) or self._run(iterate) or iterate
+        return self._run(iterate) or iterate
 
     def __call__(
         self, stepper: Stepper, iterate: Iterate, search: LineSearch | None
@@ -68,31 +72,49 @@ class BarrierPhase:
         return None if found is None else found.point
 
     def _run(self, start: Iterate) -> Iterate | None:
-        model, settings, progress = start.point.model, self._stepper.settings, self._progress
+        model, settings = start.point.model, self._stepper.settings
+        self._progress.check_limits()
         problem = tangent_problem(start.point, start.linear.sizes)
         budget = SMALL_BUDGET if model.is_small else settings.max_iter
-        last: Estimate | None = None
-        progress.check_limits()
+        found = islice(estimates(problem, TIGHTEST * settings.tol), budget)
+        with np.errstate(all="ignore"):
+            return (self._on_tangents if model.sources else self._on_algebra)(start, found)
+
+    def _on_tangents(self, start: Iterate, found: Iterator[Estimate]) -> Iterate | None:
+        """Simulates at the first estimate that is worth it."""
+        for estimate in found:
+            self._progress.ledger.check_time()
+            if estimate.error <= TANGENT_ERROR:
+                return self._assess(start, estimate)
+        return None
+
+    def _on_algebra(self, start: Iterate, found: Iterator[Estimate]) -> Iterate | None:
+        """Without blocks, the phase's iterations are the solve's, and may end it."""
+        progress, last, solution = self._progress, None, None
         try:
-            with np.errstate(all="ignore"):
-                for estimate in islice(estimates(problem, TIGHTEST * settings.tol), budget):
-                    progress.ledger.check_time()
-                    if last is not None and not model.sources:
-                        self._show(last)
-                    last = estimate
-                    if last.error <= settings.tol and (model.sources or self._passes(start, last)):
-                        break
+            for estimate in found:
+                if last is not None and last.step_length:
+                    self._show(last)
+                    progress.check_limits()
+                last = estimate
+                if (solution := self._as_solution(start, last)) is not None:
+                    break
         except (Stop, KeyboardInterrupt):
-            if last is not None and not model.sources and (reached := self._assess(start, last)):
-                progress.adopt(reached)
+            progress.adopt((last and self._assess(start, last)) or start)
             raise
-        # After a failure, the SQP steps can afford to set out from the start of a small model.
-        if last is None or (not last.is_close and (model.is_small or model.sources)):
+        if last is None:
             return None
-        return self._assess(start, last)
+        if solution is not None and last.is_convex:
+            progress.record(solution, self._stepper.merit, step_length=last.step_length)
+            progress.adopt(solution)
+            raise Stop(Status.OPTIMAL)
+        # The SQP steps go back to the start if they can afford to, or have to show divergence.
+        has_run_off = largest(last.x / nominal_sizes(progress.problem, start.point.x)) > DISTANT
+        if solution is None and not last.is_close and (start.point.model.is_small or has_run_off):
+            return None
+        return solution or self._assess(start, last)
 
     def _show(self, estimate: Estimate) -> None:
-        """Without blocks, the phase's iterations are the solve's."""
         progress = self._progress
         entry = Iteration(
             number=len(progress.history),
@@ -105,33 +127,29 @@ class BarrierPhase:
             step_length=estimate.step_length,
         )
         progress.add(entry)
-        progress.check_limits()
 
-    def _passes(self, start: Iterate, estimate: Estimate) -> bool:
-        """Whether a problem without blocks is solved, by the start's scales."""
-        if not (choices := estimate.duals()):
-            return estimate.violation <= start.wanted_violations.min()
-        point = _point(start, estimate)
+    def _as_solution(self, start: Iterate, estimate: Estimate) -> Iterate | None:
+        """The estimate as an iterate, if it passes the solver's test."""
         settings = self._stepper.settings
-        return (
-            point is not None
-            and measure(point, _with_fixed(point, choices[1]), start.scales, settings).converged
-        )
+        if estimate.error > settings.tol or (point := _point(start, estimate)) is None:
+            return None
+        scales = self._stepper.scaling.revise(point)
+        # Weakly active rows need their small multipliers, so those are tried too.
+        for duals in estimate.duals() or [np.zeros(start.duals.size)]:
+            duals = _with_fixed(point, duals)
+            if (residuals := measure(point, duals, scales, settings)).converged:
+                linear = Linearization(point, scales.variables)
+                return Iterate(
+                    **vars(residuals), point=point, scales=scales, linear=linear, duals=duals
+                )
+        return None
 
     def _assess(self, start: Iterate, estimate: Estimate) -> Iterate | None:
         if (point := _point(start, estimate)) is None:
             return None
         rows = np.r_[: point.x.size, estimate.x.size + np.arange(point.constraints.size)]
-        choices = [duals[rows] for duals in estimate.duals()]
-        self._stepper.restart(*choices[:1])
-        iterate = self._stepper.assess(point)
-        if choices and not iterate.converged:
-            # Weakly active rows need their small multipliers.
-            duals = _with_fixed(point, choices[1])
-            residuals = measure(point, duals, iterate.scales, self._stepper.settings)
-            if residuals.converged:
-                return dataclasses.replace(iterate, **vars(residuals), duals=duals)
-        return iterate
+        self._stepper.restart(*(duals[rows] for duals in estimate.duals()[:1]))
+        return self._stepper.assess(point)
 
 
 def phase(stepper: Stepper, progress: Progress) -> BarrierPhase:
@@ -141,6 +159,8 @@ def phase(stepper: Stepper, progress: Progress) -> BarrierPhase:
 
 def _point(start: Iterate, estimate: Estimate) -> Point | None:
     model, x = start.point.model, start.point.x
+    if not estimate.step_length:
+        return start.point
     try:
         return model.differentiated_at(model.rejoin(x, estimate.x[: x.size]))
     except EvaluationError:
