@@ -10,6 +10,8 @@ import pyomo.environ as pyo
 from pyomo.contrib.doe import DesignOfExperiments
 from pyomo.contrib.parmest.parmest import Estimator
 
+from benchmarks.models.dae import collocation
+
 GREY = "pynumero.examples.external_grey_box"
 REACTOR = f"{GREY}.react_example.maximize_cb"
 
@@ -92,6 +94,11 @@ def _predictive_control() -> None:
     example.run_cstr_mpc(*map(example.get_steady_state_data, targets))
 
 
+def _control() -> Any:
+    m = _example("pynumero.examples.nlp_interface_2").create_problem(0.0, 10.0)
+    return collocation(m, 100, 3, m.u)
+
+
 def _simulated(name: str, *sizes: int) -> Any:
     example = _example(f"sensitivity_toolbox.examples.{name}")
     m = example.create_model()
@@ -105,7 +112,7 @@ MODELS: dict[str, Callable[[], Any]] = {
     "pynumero/exchanger_grey": lambda: exchanger(grey=True),
     "pynumero/exchanger_grey_noisy": lambda: exchanger(grey=True, noise=5),
     "pynumero/burgers": _call("pynumero.examples.sqp", "build_burgers_model", 30, 60),
-    "pynumero/control": _call("pynumero.examples.nlp_interface_2", "create_problem", 0.0, 10.0),
+    "pynumero/control": _control,
     "pynumero/feasibility": _call("pynumero.examples.feasibility", "create_basic_model"),
     "pynumero/sensitivity": _call("pynumero.examples.sensitivity", "create_model", 4.5, 1.0),
     "pynumero/tank": lambda: _example("pynumero.examples.callback.reactor_design").model.clone(),

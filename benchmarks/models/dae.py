@@ -13,6 +13,11 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 from scipy.integrate import solve_ivp
 
 POSITIVE = (0, None)
+# The length of each batch of the regression, its true rate constants, and its earlier samples.
+BATCHES: Mapping[int, Any] = {
+    9000: ([3e-4, 0, 4e-4, 1e-3, 3e-4, 0], [0, 250, 600, 1200, 1400, 1650, 1950, 2600, 3000]),
+    760: ([2e-3, 0, 5e-3, 0, 2.5e-3, 1e-4], [0, *range(130, 281, 30), *range(340, 701, 60)]),
+}
 
 
 def _over(end: float, nodes: Any = ()) -> Any:
@@ -36,7 +41,8 @@ def _differences(m: Any, elements: int, **options: Any) -> Any:
     return m
 
 
-def _collocation(m: Any, elements: int, points: int, control: Any = None, **options: Any) -> Any:
+def collocation(m: Any, elements: int, points: int, control: Any = None, **options: Any) -> Any:
+    """Discretises by Radau's points, with ``control`` constant on each element."""
     radau = pyo.TransformationFactory("dae.collocation")
     radau.apply_to(m, nfe=elements, ncp=points, **options)
     if control is not None:
@@ -69,7 +75,7 @@ def optimal_control() -> Any:
     _evolve(m, m.x, lambda t: m.u[t], 1)
     _evolve(m, m.spent, lambda t: m.x[t] ** 2 + m.u[t] ** 2, 0)
     m.cost = pyo.Objective(expr=m.spent[1])
-    return _collocation(m, 20, 3, m.u)
+    return collocation(m, 20, 3, m.u)
 
 
 def path_constraint() -> Any:
@@ -81,7 +87,7 @@ def path_constraint() -> Any:
     _evolve(m, m.spent, lambda t: m.x[t] ** 2 + m.v[t] ** 2 + m.u[t] ** 2 / 200, 0)
     m.path = pyo.Constraint(m.t, rule=lambda m, t: m.v[t] <= 8 * (t - 0.5) ** 2 - 0.5)
     m.cost = pyo.Objective(expr=m.spent[1])
-    return _collocation(m, 7, 6, m.u)
+    return collocation(m, 7, 6, m.u)
 
 
 def parameter_estimation() -> Any:
@@ -93,7 +99,7 @@ def parameter_estimation() -> Any:
     _evolve(m, m.v, lambda t: 1 - 2 * m.v[t] - m.x[t], m.first[1])
     misses = (m.x[t] - round(1 - (1 + t) * math.exp(-t), 3) for t in times)
     m.cost = pyo.Objective(expr=sum(miss**2 for miss in misses))
-    return _collocation(m, 8, 5)
+    return collocation(m, 8, 5)
 
 
 def heat_equation() -> Any:
@@ -109,7 +115,7 @@ def heat_equation() -> Any:
         return math.pi**2 * m.ut[x, t] == m.uxx[x, t] if t else m.u[x, t] == math.sin(math.pi * x)
 
     m.equation = pyo.Constraint(m.x, m.t, rule=equation)
-    return _collocation(_differences(m, 25, wrt=m.x), 20, 3, wrt=m.t)
+    return collocation(_differences(m, 25, wrt=m.x), 20, 3, wrt=m.t)
 
 
 def distillation() -> Any:
@@ -202,12 +208,8 @@ def regression(elements: int = 100) -> Any:
     """
     species, steps = list("ATDMEG"), [("TA", "DE"), ("DA", "ME"), ("MA", "GE")]
     reactions = [way for step in steps for way in (step, step[::-1])]
-    batches: Mapping[int, Any] = {
-        9000: ([3e-4, 0, 4e-4, 1e-3, 3e-4, 0], [0, 250, 600, 1200, 1400, 1650, 1950, 2600, 3000]),
-        760: ([2e-3, 0, 5e-3, 0, 2.5e-3, 1e-4], [0, *range(130, 281, 30), *range(340, 701, 60)]),
-    }
     m, noise = pyo.ConcreteModel(), np.random.default_rng(0)
-    for end, (truth, earlier) in batches.items():
+    for end, (truth, earlier) in BATCHES.items():
 
         def change(_: float, c: Any, truth: Any = truth) -> Any:
             rates = _mass_action(reactions, truth, dict(zip(species, c, strict=True)))
@@ -215,7 +217,7 @@ def regression(elements: int = 100) -> Any:
 
         times = [*earlier, end]
         data = solve_ivp(change, (0, end), [2.83, 0.068, 0, 0, 0, 0], t_eval=times, rtol=1e-8).y
-        data = np.maximum(data + noise.normal(0, 0.15, data.shape) * np.ptp(data, 1)[:, None], 0)
+        data = np.maximum(data + noise.normal(0, 0.05, data.shape) * np.ptp(data, 1)[:, None], 0)
         batch = _batch(_over(end, times), species, reactions)
         m.add_component(f"batch{end}", batch)
         batch.k.set_values(dict(enumerate([7.58e-7, 0, 2.2e-7, 0, 2.15e-7, 0])))
@@ -226,8 +228,8 @@ def regression(elements: int = 100) -> Any:
         )
         batch.error = pyo.Var(bounds=POSITIVE)
         batch.fit = pyo.Constraint(expr=batch.error == sum(miss**2 for miss in misses))
-    m.cost = pyo.Objective(expr=sum(m.component(f"batch{end}").error for end in batches))
-    return _collocation(m, elements, 3)
+    m.cost = pyo.Objective(expr=sum(m.component(f"batch{end}").error for end in BATCHES))
+    return collocation(m, elements, 3)
 
 
 MODELS: list[Callable[[], Any]] = [

@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import warnings
 from typing import Any
 
 UNIT, SOLID = "models.unit_models", "models.unit_models.solid_liquid"
@@ -46,7 +47,8 @@ ONLY_COLD = ("contactor", "solid_separator", "thickener")
 def unit(name: str) -> Any:
     """A flowsheet with the one unit ``fs.unit``, fully specified and not initialised."""
     package, module, test, fixture = UNITS[name]
-    tests = getattr(importlib.import_module(f"idaes.{package}.tests.test_{module}"), test)
+    with warnings.catch_warnings(action="ignore"):  # of marks that only IDAES registers
+        tests = getattr(importlib.import_module(f"idaes.{package}.tests.test_{module}"), test)
     return inspect.unwrap(vars(tests)[fixture])(tests())
 
 
