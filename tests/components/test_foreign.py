@@ -192,7 +192,7 @@ def test_arguments_may_be_text_parameters_expressions_and_other_calls(solve):
     assert [block.name for block in translate(m).problem.blocks] == ["f", "f (call 2)"]
     assert solve(m).solver.simulations == len(calls) == len(set(calls))
     assert m.x.value == approx((math.asinh(3) - 1) / 2)
-    assert calls[:2] == [("sinh", 2.0), ("cosh", approx(math.sinh(2) - 3))]
+    assert dict(reversed(calls)) == {"sinh": 2.0, "cosh": approx(math.sinh(2) - 3)}
 
 
 def test_a_call_can_be_sent_to_a_process_pool():
