@@ -106,7 +106,7 @@ def main() -> None:
 
 
 def _cell(found: dict[str, Any], best: float) -> str:
-    gap = (found["objective"] - best) / abs(best)
+    gap = float((found["objective"] - best) / abs(best))
     remarks = [found["status"]] * (found["status"] != "optimal") + [f"{gap:.1%} above"] * (
         gap > GAP
     )
