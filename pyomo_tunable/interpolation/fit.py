@@ -88,11 +88,19 @@ class Fit:
         self.nearest = float(np.linalg.norm(steps, axis=1).min(initial=np.inf))
         self._errors: dict[tuple[int, float], Errors] = {}
 
-    def slope_covariance(self, weights: Array) -> Array:
-        """The covariance of the error in the slope of the outputs' weighted sum."""
+    def slope_root(self, weights: Array) -> Array:
+        """A root of the covariance of the error in the slope of the outputs' weighted sum."""
         size = self._design.steps.shape[1]
+        roots = [
+            np.sqrt(variance) * errors.slope_root for variance, errors in self._groups(weights)
+        ]
+        return np.linalg.qr(np.hstack([np.zeros((size, size)), *roots]).T, mode="r").T
+
+    def variance_at(self, weights: Array, steps: Array) -> Array:
+        """The variance of the miss in the outputs' weighted sum, for a run at each step."""
         return sum(
-            (v * errors.of_slope() for v, errors in self._groups(weights)), np.zeros((size, size))
+            (v * errors.of_runs(steps)[0] for v, errors in self._groups(weights)),
+            np.zeros(len(steps)),
         )
 
     def variance_removed(self, weights: Array, direction: Array, steps: Array) -> Array:

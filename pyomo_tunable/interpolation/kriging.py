@@ -21,12 +21,13 @@ JITTER = 1e-14
 class Spectrum:
     """The runs under one length of the prior.
 
+    Their covariance is ``root @ root.T``, and too ill-conditioned to be used in any other form.
     ``whitening`` turns them into independent numbers, on which no slope has an effect. Their
     variances are 1 + ratio * ``noisiness``, for noise of ``ratio`` times the prior's variance.
     """
 
     length: float
-    covariance: Array
+    root: Array
     whitening: Array
     noisiness: Array
     log_determinant: float
@@ -55,7 +56,6 @@ class Design:
         # The center's noise is in every change.
         self._noise_root = np.zeros((self.total, count + 1))
         self._noise_root[:count] = np.column_stack([np.diag(self.weights), self.weights])
-        self._noise = self._noise_root @ self._noise_root.T
 
     def observations(self, changes: Array) -> Array:
         """The runs' changes, a column for each output, as the other methods take them."""
@@ -74,50 +74,59 @@ class Design:
         diagonal[:count] = prior.variance_beyond(self.steps, length) * self.weights**2
         diagonal[:count] += JITTER * (np.diag(covariance)[:count] + covariance.max(initial=0))
         covariance += np.diag(diagonal)
+        root = _root(covariance)
         if not self._contrasts.size:
-            return Spectrum(length, covariance, self._contrasts, np.empty(0), 0.0)
-        root = linalg.cholesky(
-            self._contrasts @ covariance @ self._contrasts.T, lower=True, check_finite=False
+            return Spectrum(length, root, self._contrasts, np.empty(0), 0.0)
+        triangle = np.linalg.qr((self._contrasts @ root).T, mode="r")
+        whitening = linalg.solve_triangular(
+            triangle, self._contrasts, trans="T", check_finite=False
         )
-        whitening = linalg.solve_triangular(root, self._contrasts, lower=True, check_finite=False)
         turn, singular, _ = np.linalg.svd(whitening @ self._noise_root, full_matrices=False)
-        return Spectrum(
-            length, covariance, turn.T @ whitening, singular**2, 2 * np.log(np.diag(root)).sum()
-        )
+        log_determinant = 2 * np.log(np.abs(np.diag(triangle))).sum()
+        return Spectrum(length, root, turn.T @ whitening, singular**2, log_determinant)
 
     def solve(self, spectrum: Spectrum, ratios: Array, observed: Array) -> tuple[Array, Array]:
         """The expected slopes and the polynomial's dual coefficients, a column for each output."""
         whitened = spectrum.whitening @ observed / (1 + np.outer(spectrum.noisiness, ratios))
         dual = spectrum.whitening.T @ whitened
-        explained = spectrum.covariance @ dual + ratios * (self._noise @ dual)
+        explained = spectrum.root @ (spectrum.root.T @ dual)
+        explained += ratios * (self._noise_root @ (self._noise_root.T @ dual))
         slopes = self._least_squares @ (observed - explained)
         return slopes, dual[: len(self.steps)] * self.weights[:, None]
 
     def errors(self, spectrum: Spectrum, ratio: float) -> "Errors":
         """What the runs leave unknown of an output whose prior has the variance 1."""
-        covariance = spectrum.covariance + ratio * self._noise
-        # The inverse covariance is too ill-conditioned to be formed, so its root is applied twice.
-        root = spectrum.whitening / np.sqrt(1 + ratio * spectrum.noisiness)[:, None]
-        estimator = self._least_squares
-        for _ in range(2):
-            estimator = estimator - (estimator @ covariance @ root.T) @ root
-        return Errors(self, spectrum.length, ratio, covariance, root, estimator)
+        root = np.hstack([spectrum.root, np.sqrt(ratio) * self._noise_root])
+        whitening = spectrum.whitening / np.sqrt(1 + ratio * spectrum.noisiness)[:, None]
+        whitened, slope_root = whitening @ root, self._least_squares @ root
+        explained = slope_root @ whitened.T
+        estimator = self._least_squares - explained @ whitening
+        return Errors(
+            self,
+            spectrum.length,
+            ratio,
+            root,
+            whitening,
+            estimator,
+            slope_root - explained @ whitened,
+        )
 
 
 @dataclass(frozen=True)
 class Errors:
-    """The posterior for one length and one noise ratio. ``estimator`` maps runs to the slope."""
+    """The posterior for one length and one noise ratio.
+
+    ``estimator`` maps runs to the slope. The covariance of its error is that of ``slope_root``
+    times independent numbers.
+    """
 
     design: Design
     length: float
     ratio: float
-    covariance: Array
     root: Array
+    whitening: Array
     estimator: Array
-
-    def of_slope(self) -> Array:
-        """The covariance of the slope's error."""
-        return self.estimator @ self.covariance @ self.estimator.T
+    slope_root: Array
 
     def of_runs(self, steps: Array) -> tuple[Array, Array]:
         """For a run at each step, the variance of its miss, and its covariance with the slope's."""
@@ -128,7 +137,16 @@ class Errors:
         unknowable = prior.variance_beyond(steps, self.length) + self.ratio
         variance = sum(w * np.diag(part) for w, part in own) + self.ratio
         predictor = self.estimator.T @ steps.T
-        predictor += self.root.T @ (self.root @ (cross - self.covariance @ predictor))
-        left = cross - self.covariance @ predictor
+        left = cross - self.root @ (self.root.T @ predictor)
+        predictor += self.whitening.T @ (self.whitening @ left)
+        left = cross - self.root @ (self.root.T @ predictor)
         misses = np.maximum(variance - (predictor * (cross + left)).sum(axis=0), JITTER * variance)
         return misses + unknowable, -self.estimator @ left
+
+
+def _root(covariance: Array) -> Array:
+    try:
+        return np.linalg.cholesky(covariance)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(covariance)
+        return vectors * np.sqrt(np.maximum(values, JITTER * values[-1]))

@@ -15,12 +15,16 @@ SPANNED = 1e-3
 
 
 def nearest_runs(steps: Array) -> tuple[NDArray[np.intp], Array]:
-    """The runs to use, and an orthonormal basis of the directions that even all of them miss."""
+    """Of runs in the order made, those to use, and a basis of the directions they miss."""
     distances, size = np.linalg.norm(steps, axis=1), steps.shape[1]
     order = np.argsort(distances, kind="stable")
     order = order[distances[order] > 0]
     count = min(BASE_RUNS + RUNS_PER_INPUT * size, int((distances[order] <= FAR).sum()))
-    chosen, rest = order[:count], order[count:]
+    # A run that was made to mend the model must count, wherever it is.
+    is_chosen = (np.arange(order.size) < count) | (order >= len(steps) - 2 * size) & (
+        distances[order] <= FAR
+    )
+    chosen, rest = order[is_chosen], order[~is_chosen]
     missing = _missing(steps[chosen] / distances[chosen, None])
     while missing.size and rest.size:
         reach = np.linalg.norm(steps[rest] @ missing, axis=1) / distances[rest]

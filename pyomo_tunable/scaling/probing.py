@@ -9,7 +9,9 @@ from pyomo_tunable.evaluation.differences import along_axis
 # A first run moves one input by this share of its size. Round numbers would hide printed digits.
 FIRST_MOVE = np.pi / 30
 # That move should change some output by the first share of itself, and not all by the second.
-FAINT, VIOLENT = 1e-4, 30.0
+FAINT, VIOLENT = 3e-3, 30.0
+# A stated size stands unless the outputs change by less than this share.
+UNRESOLVED = 1e-8
 STRIDE, MAX_STRIDES = 100.0, 6
 
 
@@ -55,9 +57,14 @@ def _probed(box: BlackBox, x: Array, value: Array, i: int, size: float, stated: 
         return size
     first = size
     for _ in range(MAX_STRIDES):
-        if size >= width or (now > FAINT ** (2 if stated else 1) * np.abs(value)).any():
+        shares = (now / np.where(value != 0, np.abs(value), np.inf)).max()
+        if now.any() and not shares:  # only outputs that start at zero respond, at any length
             break
-        longer = min(STRIDE * size, width)
+        if size >= width or shares > (UNRESOLVED if stated else FAINT):
+            break
+        longer = min(
+            size * min(10 * FAINT / max(shares, 1e-300), STRIDE**2 if shares else STRIDE), width
+        )
         then = change(longer)
         # Beyond the length over which the outputs are linear, there is no size left to find.
         if not np.isfinite(then).all() or ((now > 0) & (then > 3 * longer / size * now)).any():

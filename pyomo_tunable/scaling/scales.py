@@ -73,6 +73,7 @@ class Scaling:
         if problem.variable_scale is not None:
             one_signed &= np.isnan(problem.variable_scale)
         self._is_relative = quantities.largest(~one_signed) == 0
+        self._is_unstated = self._stated == 0
         self._rows = np.zeros(1 + problem.constraint_lower.size)
         self._outputs = np.zeros(sum(box.shape[0] for box in boxes))
         self._slopes = np.zeros(start.size)
@@ -137,6 +138,8 @@ class Scaling:
             self._by_objective = np.where(shrunk, new, self._by_objective)
             self._by_constraints = np.where(shrunk, new, self._by_constraints)
         self._stated = np.where(new > 0, new, self._stated)
+        self._is_unstated &= new == 0
+        self._is_relative &= ~(new > self._sizes)
         self._publish(np.where(new > 0, new, self._sizes))
 
     def _sizes_at(self, point: Point, gradient: Array, jacobian: Any) -> Array:
@@ -159,7 +162,8 @@ class Scaling:
         floor = np.where(is_told, LEAST_SHARE * implied, 0.0)
         by_chance = self._by_objective < self._by_constraints
         floor = np.where(by_chance, np.minimum(floor, MOST_ENLARGEMENT * stated), floor)
-        floor = np.where(stated > 0, floor, np.where(is_told, ZERO_SHARE * implied, self._guessed))
+        unstated = np.where(is_told, ZERO_SHARE * implied, self._guessed * (stated == 0))
+        floor = np.where(self._is_unstated, unstated, floor)
         sizes = np.maximum(seen, np.minimum(floor, self._widths))
         rows = np.where(rows > 0, rows, largest_terms(jacobian, sizes))
         self._rows = np.append(variation or largest(gradient * sizes), rows)

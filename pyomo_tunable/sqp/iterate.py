@@ -137,6 +137,11 @@ class Stepper:
         except np.linalg.LinAlgError:  # an overflow in the subproblem
             return None
 
+    def undamped(self, iterate: Iterate) -> LineSearch | None:
+        """The search with a radius of at least one size, which holds from now on."""
+        self._radius = dataclasses.replace(self._radius, length=max(self._radius.length, 1.0))
+        return self.direction(iterate, 1.0)
+
     def accept(self, search: LineSearch, move: Move) -> None:
         """Learns curvature and radius from a move."""
         self.learn(search.origin, move.point)

@@ -44,7 +44,7 @@ def test_the_slopes_error_is_about_what_is_estimated(seed):
     waves = np.random.default_rng(seed).normal(size=(3, 4))
     fit = fitted(lambda d: np.sin(waves @ d + 1).sum(keepdims=True), scattered(seed, 12, 4))
     error = fit.polynomial.jacobian(np.zeros(4))[0] - np.cos(1) * waves.sum(axis=0)
-    assert 1 / 30 < np.linalg.norm(error) / np.sqrt(np.trace(fit.slope_covariance(np.ones(1)))) < 5
+    assert 1 / 30 < np.linalg.norm(error) / np.linalg.norm(fit.slope_root(np.ones(1))) < 5
 
 
 def test_noise_is_told_from_curvature():

@@ -15,16 +15,20 @@ def scaling_factors(
 ) -> tuple[float, Array, Array] | None:
     """Factors for objective, variables and constraints; ``None`` if IPOPT's own scaling will do."""
 
+    stated = (problem.objective_scale, problem.variable_scale, problem.constraint_scale)
+    is_stated = any(given is not None for given in stated)
+
     def factors(sizes: Array, given: Array | float | None, largest: float = LARGEST) -> Array:
         sizes = np.where(sizes > 0, sizes, 1.0)
         found = np.where(sizes < SMALLEST, 1 / sizes, np.minimum(1.0, largest / sizes))
+        if is_stated and not always:  # a user who scales some quantities means the rest as they are
+            found = np.ones(sizes.size)
         return found if given is None else np.where(np.isnan(given), found, given)
 
     variables = factors(scales.variables, problem.variable_scale, LARGEST_VARIABLE)
     objective = factors(np.array([scales.objective]), problem.objective_scale)
     constraints = factors(scales.constraints, problem.constraint_scale)
-    stated = (problem.objective_scale, problem.variable_scale, problem.constraint_scale)
     is_plain = (variables == 1).all() and (np.append(objective, constraints) <= 1).all()
-    if is_plain and not always and all(given is None for given in stated):
+    if is_plain and not always and not is_stated:
         return None
     return float(objective[0]), variables, constraints

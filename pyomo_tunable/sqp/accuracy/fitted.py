@@ -16,8 +16,8 @@ from pyomo_tunable.sqp.accuracy.trend import Trend
 
 # A fit may ascribe up to this share of an output's variation to noise. More has to be measured.
 CREDIBLE_NOISE = 1e-5
-# The distance of a run that tests noise, relative to where curvature changes as much as noise does.
-NOISE_TEST = 1e-3
+# The distance of a run that tests noise, relative to where a slope does as much as the noise.
+NOISE_TEST = 1e-2
 # While there are few runs, a cheap simulator's slopes are taken to be off by about this multiple of
 # what its curvatures are off by.
 SLOPE_SPREAD = 2.0
@@ -86,7 +86,9 @@ class Interpolant:
         is_suspected = self.noise(self.center_value) > 4 * self.box.noise(self.center_value)
         if not is_suspected.any():
             return False
-        distance = NOISE_TEST * np.sqrt((self.fit.noise / self.fit.variation)[is_suspected].min())
+        distance = max(
+            NOISE_TEST * (self.fit.noise / self.fit.variation)[is_suspected].min(), 1e-13
+        )
         if self.fit.nearest <= 3 * distance:
             return False
         direction = np.linspace(1, 0.5, self.sizes.size)

@@ -32,7 +32,7 @@ class Geometry:
         if self._center != iterate.point.x.tobytes():
             self._runs, self._center = 0, iterate.point.x.tobytes()
         reach = 1.0 if is_final else outer.reach.length
-        self._doubts = doubts(iterate, search, reach)
+        self._doubts = doubts(iterate, search, reach, is_final)
         worst = max(self._doubts, key=lambda doubt: doubt.loss * (not doubt.is_tolerable))
         self.hidden = 0.0 if worst.is_tolerable else worst.loss
         gain = search.gain * min(1.0, reach / (search.step.length or 1.0)) / 2

@@ -52,8 +52,11 @@ def interpolants(point: Point) -> list[tuple[Interpolant, slice]]:
     return [(source, rows) for source, rows in pairs if isinstance(source, Interpolant)]
 
 
-def doubts(iterate: Iterate, search: LineSearch, reach: float) -> list[Doubt]:
-    """The doubt in each interpolant, for steps of up to ``reach``."""
+def doubts(iterate: Iterate, search: LineSearch, reach: float, is_final: bool) -> list[Doubt]:
+    """The doubt in each interpolant, for steps of up to ``reach``.
+
+    Before a verdict, only the curvature that runs have shown counts.
+    """
     point, linear, step = iterate.point, iterate.linear, search.step
     duals = step.duals.copy()
     weights = point.output_weights(1.0, duals[linear.size :])
@@ -63,16 +66,18 @@ def doubts(iterate: Iterate, search: LineSearch, reach: float) -> list[Doubt]:
     for model, rows in interpolants(point):
         places = model.box.block.inputs[model.free]
         stretch = linear.sizes[places] / model.sizes
-        covariance = (
-            model.fit.slope_covariance(weights[rows]) * np.outer(stretch, stretch) / linear.unit**2
-        )
-        basis = _free_directions(iterate, duals, places, covariance, step.attainable is None)
-        own = basis[places]
+        root = model.fit.slope_root(weights[rows]) * stretch[:, None] / linear.unit
+        basis = _free_directions(iterate, duals, places, root, step.attainable is None)
         curvatures, turn = np.linalg.eigh(basis.T @ (search.hessian @ basis))
-        own = own @ turn
-        errors = own.T @ covariance @ own
+        curvatures, basis = np.abs(curvatures), basis @ turn
+        own = basis[places]
+        errors = (own.T @ root) @ (own.T @ root).T
+        if is_final and not iterate.converged:
+            shown = _shown_shares(model, weights[rows] / linear.unit, own.T * stretch, curvatures)
+            slopes = linear.residual(linear.scale_duals(step.duals)) @ basis
+            errors, curvatures = errors + np.diag((1 - shown) * slopes**2), shown * curvatures
         spreads = np.sqrt(np.maximum(np.diag(errors), 0))
-        curvatures = np.maximum(np.maximum(np.abs(curvatures), spreads / reach), 1e-300)
+        curvatures = np.maximum(np.maximum(curvatures, spreads / reach), 1e-300)
         losses, worst = np.linalg.eigh(errors / np.outer(curvatures**0.5, curvatures**0.5))
         loss = float(np.maximum(losses, 0).sum()) * linear.unit / 2
         is_tolerable = (
@@ -91,7 +96,7 @@ def best_runs(doubt: Doubt, count: int, reach: float) -> list[Array]:
     The farthest one that teaches enough is taken, as it also shows the curvature.
     """
     model, fit, points = doubt.model, doubt.model.fit, []
-    covariance = fit.slope_covariance(doubt.weights)
+    root = fit.slope_root(doubt.weights)
     for direction in doubt.directions[:count]:
         direction = direction / (largest(direction) or 1.0)
         distances = np.outer(DISTANCES, [1, -1]).ravel()
@@ -103,7 +108,7 @@ def best_runs(doubt: Doubt, count: int, reach: float) -> list[Array]:
                 for step, x in zip(steps, candidates, strict=True)
             ]
         )
-        variance = direction @ covariance @ direction
+        variance = np.square(direction @ root).sum()
         if not (usable.any() and variance > 0):
             continue
         left = np.maximum(
@@ -116,8 +121,19 @@ def best_runs(doubt: Doubt, count: int, reach: float) -> list[Array]:
     return points
 
 
+def _shown_shares(
+    model: Interpolant, weights: Array, directions: Array, curvatures: Array
+) -> Array:
+    """The share of the curvature in each direction that stands out from the fit's error."""
+    distances = DISTANCES[::2]
+    steps = (directions[:, None] * distances[:, None]).reshape(-1, directions.shape[1])
+    misses = np.sqrt(model.fit.variance_at(weights, steps)).reshape(-1, distances.size)
+    unsure = 2 * SURE_SIGN * (misses / distances**2).min(axis=1, initial=np.inf)
+    return np.maximum(curvatures - unsure, 0) / np.maximum(curvatures, 1e-300)
+
+
 def _free_directions(
-    iterate: Iterate, duals: Array, places: Any, covariance: Array, with_equalities: bool
+    iterate: Iterate, duals: Array, places: Any, root: Array, with_equalities: bool
 ) -> Array:
     """An orthonormal basis of the steps that errors in these inputs' slopes can cause."""
     linear = iterate.linear
@@ -128,7 +144,7 @@ def _free_directions(
     scaled = linear.scale_duals(duals)
     projector = Projector(ActiveSet(linear, scaled))
     effects = np.array([projector.least_squares(axis) for axis in axes])
-    spreads = np.sqrt(np.maximum((effects * (covariance @ effects)).sum(axis=0), 0))
+    spreads = np.linalg.norm(root.T @ effects, axis=0)
     is_unsure = (np.abs(scaled) < SURE_SIGN * spreads) & ~linear.is_equality
     if (is_unsure & (scaled != 0)).any():
         projector = Projector(ActiveSet(linear, scaled * ~is_unsure))

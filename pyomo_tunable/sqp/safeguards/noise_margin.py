@@ -1,19 +1,23 @@
-"""Meets noisy inequalities by stepping a little beyond them."""
+"""Meets noisy inequalities by aiming a little inside them."""
+
+import numpy as np
 
 from pyomo_tunable.sqp.optimality import constraint_noise, violations
 from pyomo_tunable.sqp.step.subproblem import Linearization
 
+# Noise above this share of a row's variation is too much to give away as a margin.
+COARSE = 1e-3
+
 
 def clear_of_noise(linear: Linearization) -> Linearization:
-    """Mends an inequality that is violated within its noise by steps of a third of that noise.
-
-    A shorter step may never change the reading, and a longer one gives up more of the objective.
-    """
+    """Keeps half the noise from each limit; or, for coarse readings, nears it in thirds of that."""
     size, noise = linear.size, constraint_noise(linear.point)
     if not noise.any():
         return linear
     missed = violations(linear.point)
-    sides = (linear.upper[size:] < 0) * 1.0 - (linear.lower[size:] > 0)
-    return linear.shifted(
-        (noise / 3 - missed) * sides * (missed <= noise) * ~linear.is_equality[size:]
+    is_violated = (missed > 0) & (missed <= noise)
+    margins = np.where(
+        noise <= COARSE * linear.row_norms, noise / 2, (noise / 3 - missed) * is_violated
     )
+    sides = np.where(linear.upper[size:] < -linear.lower[size:], 1.0, -1.0)
+    return linear.shifted(margins * sides * ~linear.is_equality[size:])

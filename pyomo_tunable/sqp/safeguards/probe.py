@@ -39,7 +39,7 @@ class Probe:
             or len(self._probed_at) >= MAX_PROBES
         ):
             return None
-        held, slopes = trials.firmly_held(iterate), _slopes(iterate, point)
+        held, slopes = trials.firmly_held(iterate), trials.lagrangian_slopes(iterate, point)
         terms = np.abs(iterate.multipliers) @ abs(point.derivatives.jacobian)
         terms = np.maximum(terms, stepper.strongest_pulls)
         doubtful = np.abs(slopes) >= FALLEN * np.maximum(terms, iterate.scales.slopes)
@@ -66,7 +66,7 @@ class Probe:
             or largest(step / iterate.linear.sizes) < 10 * SHORT_STEP
         ):
             return None
-        first, last = (float(_slopes(iterate, end) @ step) for end in (old, new))
+        first, last = (float(trials.lagrangian_slopes(iterate, end) @ step) for end in (old, new))
         fall = trials.lagrangian(iterate, old) - trials.lagrangian(iterate, new)
         # Six times this is the curvature at the end of the cubic through both values and slopes.
         return step if fall + (first + 2 * last) / 3 < (last - first) / 12 else None
@@ -75,8 +75,10 @@ class Probe:
         self, stepper: Stepper, iterate: Iterate, held: ActiveSet, step: Array
     ) -> Point | None:
         point, sizes, projector = iterate.point, iterate.linear.sizes, Projector(held)
-        slopes = projector.project(_slopes(iterate, point) * sizes)
-        level = trials.lagrangian(iterate, point) - objective_resolution(iterate)
+        slopes = projector.project(trials.lagrangian_slopes(iterate, point) * sizes)
+        level = trials.lagrangian(iterate, point) - max(
+            objective_resolution(iterate), FALLEN * iterate.passing_gradient
+        )
         for _ in range(MAX_TRIALS):
             taken = _within_rows(iterate, held, projector.project(step))
             if (
@@ -86,7 +88,7 @@ class Probe:
                 return None
             stepper.scaling.notice(trial)
             stepper.learn(point, trial)
-            there = projector.project(_slopes(iterate, trial) * sizes)
+            there = projector.project(trials.lagrangian_slopes(iterate, trial) * sizes)
             onward: Mask = (there * taken < 0) & (step != 0)
             flat = (
                 onward
@@ -103,10 +105,6 @@ class Probe:
             else:
                 return None
         return trial if trials.lagrangian(iterate, trial) < level else None
-
-
-def _slopes(iterate: Iterate, point: Point) -> Array:
-    return point.derivatives.gradient - iterate.multipliers @ point.derivatives.jacobian
 
 
 def _within_rows(iterate: Iterate, held: ActiveSet, step: Array) -> Array:

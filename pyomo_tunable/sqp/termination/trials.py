@@ -30,12 +30,24 @@ def inwards(iterate: Iterate, signs: Array | float = 1.0) -> Array:
     return np.clip(np.where((lower <= step) & (step <= upper), step, -step), lower, upper)
 
 
+def firm_duals(iterate: Iterate) -> Array:
+    """The iterate's multipliers, without those that are too small to hold a row on its bound."""
+    return iterate.duals * (np.abs(iterate.linear.scale_duals(iterate.duals)) > WEAK_MULTIPLIER)
+
+
 def firmly_held(iterate: Iterate) -> ActiveSet:
-    """The rows that a multiplier of some size holds on their bounds."""
-    firm = np.abs(iterate.linear.scale_duals(iterate.duals)) > WEAK_MULTIPLIER
-    return ActiveSet(iterate.linear, iterate.duals * firm)
+    """The equalities, and the rows that these hold."""
+    return ActiveSet(iterate.linear, firm_duals(iterate))
 
 
 def lagrangian(iterate: Iterate, point: Point) -> float:
-    """The Lagrangian at ``point``, with the iterate's multipliers."""
-    return point.objective - float(iterate.multipliers @ point.constraints)
+    """The Lagrangian at ``point``, with the iterate's firm multipliers."""
+    return point.objective - float(firm_duals(iterate)[point.x.size :] @ point.constraints)
+
+
+def lagrangian_slopes(iterate: Iterate, point: Point) -> Array:
+    """Its gradient."""
+    return (
+        point.derivatives.gradient
+        - firm_duals(iterate)[point.x.size :] @ point.derivatives.jacobian
+    )

@@ -26,6 +26,7 @@ Remedy = Callable[[Stepper, Iterate, LineSearch | None], Point | None]
 
 # Noise is negligible up to this share of the objective's variation around the answer.
 NEGLIGIBLE_NOISE = 1e-3
+MAX_WIDENINGS = 5
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,7 @@ class Termination:
         self._phase = remedies.phase(stepper, progress)
         if self._phase is not None:
             self._remedies.append(self._phase)
+        self._widenings = 0
         self._named: Point | None = None
         self._standstill = Standstill()
         self._first: Iterate | None = None
@@ -105,6 +107,16 @@ class Termination:
         if not iterate.settled:
             iterate = self._stepper.assess(iterate.point)
         self.forget_progress()
+        if (
+            search is not None
+            and not (search.is_newton or iterate.converged)
+            and _is_short(iterate, search)
+        ):
+            # A step that a small radius has damped is no evidence.
+            search = self._stepper.undamped(iterate)
+            if not _is_short(iterate, search) and self._widenings < MAX_WIDENINGS:
+                self._widenings += 1
+                return iterate.point
         for remedy in self._remedies:
             if (point := remedy(self._stepper, iterate, search)) is not None:
                 return point
@@ -127,7 +139,7 @@ class Termination:
             if not noise:
                 is_round_off = not misses_tol or iterate.stationarity <= evidence.ROUND_OFF
                 return Status.OPTIMAL if is_round_off else Status.STALLED, ""
-            if misses_tol or noise > NEGLIGIBLE_NOISE * self._variation(iterate):
+            if misses_tol or not self._is_negligible(noise, iterate):
                 return Status.NOISY if culprit else Status.STALLED, culprit
             return (
                 Status.OPTIMAL,
@@ -146,16 +158,23 @@ class Termination:
             return Status.EVALUATION_FAILED, search.failure
         return Status.STALLED, ""
 
-    def _variation(self, iterate: Iterate) -> float:
-        """How much the objective changes within one size of the iterate."""
-        linear, seen = iterate.linear, iterate.scales.objective
-        if not iterate.point.model.is_small:
-            return seen
-        hessian, _ = self._stepper.hessian(iterate, as_matrix=True)
-        local = max(
-            linear.gradient_norm, linear.unit * largest(hessian), abs(iterate.point.objective)
-        )
-        return min(seen, local)
+    def _is_negligible(self, noise: float, iterate: Iterate) -> bool:
+        """Whether ``noise`` is small beside the objective's variation within one size.
+
+        Sizes that are too large inflate that, so the noise must not blur the objective's leading
+        digits either, unless it is far smaller still or the objective is zero.
+        """
+        linear, value = iterate.linear, abs(iterate.point.objective)
+        variation = iterate.scales.objective
+        if iterate.point.model.is_small:
+            curvature = linear.unit * largest(self._stepper.hessian(iterate, as_matrix=True)[0])
+            variation = min(variation, max(linear.gradient_norm, curvature, value))
+        blurs_value = 3 * noise < value < noise / NEGLIGIBLE_NOISE
+        return noise <= NEGLIGIBLE_NOISE ** (2 if blurs_value else 1) * variation
+
+
+def _is_short(iterate: Iterate, search: LineSearch | None) -> bool:
+    return evidence.is_stationary(iterate, search) or evidence.is_gain_unresolved(iterate, search)
 
 
 def _noisiest_output(iterate: Iterate) -> str:
