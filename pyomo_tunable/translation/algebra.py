@@ -10,7 +10,7 @@ from scipy import sparse
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.translation.compiled import Compiled, gradient, hessian, jacobian
 from pyomo_tunable.translation.graph import Graph, Node
-from pyomo_tunable.translation.long_sums import long_sums
+from pyomo_tunable.translation.structure import are_nonlinear, long_sums
 
 
 class CasadiAlgebra:
@@ -24,10 +24,15 @@ class CasadiAlgebra:
         column = graph.express([*rows, *sums], self._z, places)
         self._rows, self._sums = casadi.vertsplit(column, [0, len(rows), column.numel()])
         self._values = Compiled([self._z], self._rows)
-        self._cut = self._z, self._rows
         if sums:
             lifted = casadi.SX.sym("lifted", size + len(sums))
             self._cut = lifted, graph.express(rows, lifted, places, sums)
+        else:
+            curved = np.flatnonzero(are_nonlinear(graph, rows)).tolist()
+            self._cut = (
+                self._z,
+                casadi.project(self._rows, casadi.Sparsity(len(rows), 1, [0, len(curved)], curved)),
+            )
         self._first: tuple[Compiled, Compiled] | None = None
         self._second: _Curvature | None = None
 

@@ -67,8 +67,8 @@ class ExpressionReader:
                 kind = child.__class__
                 if kind in native_numeric_types:
                     operands.append(constant(child))
-                elif kind not in makers and id(child) in known:
-                    operands.append(known[id(child)])
+                elif kind not in makers and (node := known.get(id(child))) is not None:
+                    operands.append(node)
                 elif kind in makers or self._has_operands(child):
                     above.append((parent, children, operands))
                     parent, children, operands = child, iter(child.args), []

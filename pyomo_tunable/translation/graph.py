@@ -7,7 +7,7 @@ first, and all those of one kind and depth are then created by a single call on 
 import math
 import operator
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -67,6 +67,7 @@ class Graph:
         self._depths: list[int] = []
         self._nodes: dict[Any, Node] = {}
         self._batches: dict[tuple[int, str], list[Node]] = defaultdict(list)
+        self._listed: tuple[int, list[Batch]] = 0, []
 
     def leaf(self) -> Node:
         """A new unknown."""
@@ -112,12 +113,16 @@ class Graph:
         """The node of ``first - second``."""
         return self.apply("sum", first, self.apply("neg", second))
 
-    def batches(self) -> Iterator[Batch]:
+    def batches(self) -> list[Batch]:
         """All operations, each after its operands."""
-        for (_, operation), nodes in sorted(self._batches.items()):
-            operands = [self.definitions[node][1] for node in nodes]
-            counts = np.fromiter(map(len, operands), int, len(nodes))
-            yield Batch(operation, nodes, counts, list(chain.from_iterable(operands)))
+        if self._listed[0] != len(self.definitions):
+            batches = []
+            for (_, operation), nodes in sorted(self._batches.items()):
+                operands = [self.definitions[node][1] for node in nodes]
+                counts = np.fromiter(map(len, operands), int, len(nodes))
+                batches.append(Batch(operation, nodes, counts, list(chain.from_iterable(operands))))
+            self._listed = len(self.definitions), batches
+        return self._listed[1]
 
     def express(
         self,
