@@ -163,6 +163,9 @@ class Scaling:
         by_chance = self._by_objective < self._by_constraints
         floor = np.where(by_chance, np.minimum(floor, MOST_ENLARGEMENT * stated), floor)
         unstated = np.where(is_told, ZERO_SHARE * implied, self._guessed * (stated == 0))
+        unstated = np.where(
+            stated > 0, np.minimum(unstated, stated / ZERO_SHARE), unstated
+        )  # probed
         floor = np.where(self._is_unstated, unstated, floor)
         sizes = np.maximum(seen, np.minimum(floor, self._widths))
         rows = np.where(rows > 0, rows, largest_terms(jacobian, sizes))

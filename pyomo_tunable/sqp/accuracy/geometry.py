@@ -5,7 +5,7 @@ from pyomo_tunable.evaluation.blackbox import BlackBox
 from pyomo_tunable.evaluation.side_by_side import workers
 from pyomo_tunable.sqp.accuracy.fitted import Interpolant
 from pyomo_tunable.sqp.accuracy.outer import OuterIteration
-from pyomo_tunable.sqp.accuracy.sampling import Doubt, best_runs, doubts, interpolants
+from pyomo_tunable.sqp.accuracy.sampling import Doubt, best_runs, doubts, interpolants, overshoot
 from pyomo_tunable.sqp.search.line_search import LineSearch
 
 # The loss that errors are expected to cause, per unit of promised gain: after a success, and not.
@@ -21,7 +21,7 @@ class Geometry:
         self.hidden = 0.0
         self._outer = outer
         self._doubts: list[Doubt] = []
-        self._runs, self._center = 0, b""
+        self._runs, self._center, self._has_overshot = 0, b"", False
         self._workers = workers(outer.settings.executor) or 1
 
     def refines(self, search: LineSearch | None, is_final: bool) -> bool:
@@ -30,7 +30,7 @@ class Geometry:
         if search is None or not interpolants(iterate.point):
             return False
         if self._center != iterate.point.x.tobytes():
-            self._runs, self._center = 0, iterate.point.x.tobytes()
+            self._runs, self._center, self._has_overshot = 0, iterate.point.x.tobytes(), False
         reach = 1.0 if is_final else outer.reach.length
         self._doubts = doubts(iterate, search, reach, is_final)
         worst = max(self._doubts, key=lambda doubt: doubt.loss * (not doubt.is_tolerable))
@@ -42,6 +42,9 @@ class Geometry:
         if is_open and (points := best_runs(worst, self._workers, reach)):
             self._runs += len(points)
             worst.model.box.values(points)
+        elif is_final and not self._has_overshot and (beyond := overshoot(worst, iterate, search)):
+            self._has_overshot = True
+            worst.model.box.values(beyond)
         else:  # a verdict must not rest on noise that only a poor fit suggests
             model = next(
                 (d.model for d in self._doubts if is_final and d.model.refutes_noise()), None

@@ -169,8 +169,11 @@ class Termination:
         if iterate.point.model.is_small:
             curvature = linear.unit * largest(self._stepper.hessian(iterate, as_matrix=True)[0])
             variation = min(variation, max(linear.gradient_norm, curvature, value))
-        blurs_value = 3 * noise < value < noise / NEGLIGIBLE_NOISE
-        return noise <= NEGLIGIBLE_NOISE ** (2 if blurs_value else 1) * variation
+        if noise <= NEGLIGIBLE_NOISE * min(variation, value):
+            return True
+        if noise > 10 * evidence.objective_noise(iterate):  # mostly a doubt, and no noise
+            return noise <= NEGLIGIBLE_NOISE**3 * variation
+        return noise <= NEGLIGIBLE_NOISE ** (1 if value <= 3 * noise else 2) * variation
 
 
 def _is_short(iterate: Iterate, search: LineSearch | None) -> bool:
