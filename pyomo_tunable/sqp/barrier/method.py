@@ -2,6 +2,7 @@
 
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from pyomo_tunable.sqp.barrier.program import Program, Restoration
 
 # mu_0, and kappa_1: how far the start is pushed inside its bounds.
 FIRST_MU, PUSH = 0.1, 0.01
+# More bounds than this share the first barrier's weight, or it would drown the objective.
+MANY_BOUNDS = 50
 # An objective or a gradient that has become small is wanted to as many digits, down to this size.
 LEAST_UNIT = 1e-3
 # The objective's relative error may be this multiple of the tolerance.
@@ -25,6 +28,9 @@ CENTRED = 10.0
 FORCE_SPREAD = 1e10
 # lambda_max: larger estimates of the first multipliers are dropped.
 PLAUSIBLE_MULTIPLIER = 1e3
+MAX_RESTORATION_STEPS = 50
+# Steps this short with multipliers this large have jammed at the bounds: time to restore.
+JAMMED_STEP, JAMMED_MULTIPLIER = 1e-2, 1e7
 
 
 @dataclass(frozen=True)
@@ -47,7 +53,8 @@ def barrier_iterates(program: Program, start: Array, tolerance: float) -> Iterat
     """The iterates from ``start``, while there is progress. The caller decides on the end."""
     interior = Interior(program)
     trial = Trial.at(program, interior, interior.pushed(start, PUSH))
-    return _iterates(program, interior, trial, 1 / np.maximum(1.0, trial.gaps), FIRST_MU, tolerance)
+    mu = FIRST_MU / max(1.0, trial.gaps.size / MANY_BOUNDS)
+    return _iterates(program, interior, trial, 1 / np.maximum(1.0, trial.gaps), mu, tolerance)
 
 
 def _iterates(
@@ -80,7 +87,12 @@ def _iterates(
         while mu > 2 * least and state.error(mu) <= CENTRED * mu:
             mu = max(least, min(mu / 5, mu**1.5))
             search.forget()
-        found = search.search(state, mu) if newton.factorize(state, mu) else None
+        is_jammed = (
+            0 < alpha < JAMMED_STEP
+            and largest(multipliers) > JAMMED_MULTIPLIER
+            and not is_restoring
+        )
+        found = None if is_jammed or not newton.factorize(state, mu) else search.search(state, mu)
         if found is not None:
             trial, direction, alpha = found
             multipliers = state.multipliers + alpha * direction.multipliers
@@ -110,7 +122,8 @@ def _restore(
     inside = Interior(restoration)
     first = Trial.at(restoration, inside, restoration.start(origin.constraints, own_mu))
     forces = np.minimum(own_mu / first.gaps, Restoration.PRICE)
-    for advance in _iterates(restoration, inside, first, forces, own_mu, RESTORATION_TOLERANCE):
+    advances = _iterates(restoration, inside, first, forces, own_mu, RESTORATION_TOLERANCE)
+    for advance in islice(advances, MAX_RESTORATION_STEPS):
         trial = Trial.at(program, interior, advance.trial.v[: origin.v.size])
         if trial.violation <= 0.9 * origin.violation and search.admits(trial, mu):
             return trial

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import islice, takewhile
+from itertools import islice
 
 import numpy as np
 
@@ -16,9 +16,12 @@ from pyomo_tunable.sqp.barrier.warm import warm_state
 from pyomo_tunable.sqp.optimality import row_bounds
 
 MAX_NEWTON_STEPS = 30
+# A run that fails is followed by one from where it ended, pushed inside and scaled anew.
+ATTEMPTS = 3
 # The error at which a point is close. So many iterates may then fail to halve it, by round-off.
 CLOSE, PATIENCE = 1e-6, 5
-DIVERGING = 1e20
+# The multiple of its size at which a variable has run off.
+DISTANT = 1e12
 # Violations are wanted small in the model's units too, and one more Newton step costs little.
 ROUND_OFF_MARGIN = 1e4
 
@@ -73,12 +76,17 @@ def estimates(problem: Problem, tolerance: float) -> Iterator[Estimate]:
             yield last
     elif (state := warm_state(program, start)) is not None:
         yield (last := _estimate(program, Advance(state.trial, 0.0, 0.0, state)))
-    if last is None or not last.is_close:
-        program, start = _program(problem, pushed_inside(problem, problem.start, PUSH), is_system)
+    x, sizes = problem.start, nominal_sizes(problem, problem.start)
+    for _ in range(ATTEMPTS):
+        if last is not None and last.is_close:
+            return
+        program, start = _program(problem, pushed_inside(problem, x, PUSH), is_system)
         program.relax()
         advances = barrier_iterates(program, start, tolerance)
-        advances = takewhile(lambda advance: largest(advance.trial.v) <= DIVERGING, advances)
-        yield from _until(tolerance, (_estimate(program, each, is_system) for each in advances))
+        for last in _until(tolerance, (_estimate(program, each, is_system) for each in advances)):
+            yield last
+            if largest((x := last.x) / sizes) > DISTANT:
+                return
 
 
 def _until(tolerance: float, iterates: Iterator[Estimate]) -> Iterator[Estimate]:
@@ -92,7 +100,7 @@ def _until(tolerance: float, iterates: Iterator[Estimate]) -> Iterator[Estimate]
 
 
 def _program(problem: Problem, x: Array, is_system: bool) -> tuple[WithSlacks, Array]:
-    sizes = nominal_sizes(problem, problem.start)
+    sizes = nominal_sizes(problem, x)
     rows, unit = nominal_functions(problem, x, sizes, curved=not is_system)
     program = WithSlacks(
         problem.algebra, *row_bounds(problem), np.append(sizes, rows), x.size, unit

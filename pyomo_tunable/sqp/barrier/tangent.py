@@ -48,7 +48,12 @@ def tangent_problem(point: Point, sizes: Array) -> Problem:
     problem, free = point.model.problem, np.full(point.outputs.size, np.inf)
     if not problem.blocks:
         return dataclasses.replace(problem, start=point.x)
-    scale = problem.variable_scale
+    # A simulator may work in any unit, so its inputs keep the sizes that were found for them.
+    scale = np.full(point.z.size, np.nan)
+    if problem.variable_scale is not None:
+        scale[: sizes.size] = problem.variable_scale
+    for block in problem.blocks:
+        scale[block.inputs] = 1 / sizes[block.inputs]
     return Problem(
         start=point.z,
         lower=np.append(problem.lower, -free),
@@ -56,5 +61,5 @@ def tangent_problem(point: Point, sizes: Array) -> Problem:
         constraint_lower=np.append(problem.constraint_lower, np.zeros(free.size)),
         constraint_upper=np.append(problem.constraint_upper, np.zeros(free.size)),
         algebra=_Tangent(point, sizes),
-        variable_scale=None if scale is None else np.append(scale, np.full(free.size, np.nan)),
+        variable_scale=scale,
     )

@@ -12,6 +12,7 @@ from pyomo_tunable.result import Iteration, Status, Stop
 from pyomo_tunable.scaling.nominal import nominal_sizes
 from pyomo_tunable.sqp.barrier.method import PUSH
 from pyomo_tunable.sqp.barrier.solve import (
+    DISTANT,
     Estimate,
     estimates,
     is_system_of_equations,
@@ -32,7 +33,6 @@ SMALL_BUDGET = 300
 TIGHTEST = 1e-2
 # The blocks' tangents are not worth solving to a smaller error than this.
 TANGENT_ERROR = 1e-4
-DISTANT = 1e10
 
 
 class BarrierPhase:
