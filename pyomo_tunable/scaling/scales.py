@@ -23,8 +23,9 @@ from pyomo_tunable.scaling.start import guessed_sizes, stated_sizes, widths
 
 # In at least one row, a variable's term is this share of the largest.
 LEAST_SHARE = 0.03
-# A variable that starts at zero has no size of its own, and gets this share.
-ZERO_SHARE = 0.3
+# A variable that starts at zero has no size of its own. It gets 1, as far as that lies between
+# these shares; or at most that multiple of what a probe has found.
+ZERO_SHARES, PROBED_SLACK = (0.003, 0.3), 3.0
 # A variable whose bounds keep it from zero is at most this many times its value.
 FOLLOW = 2.0
 # A slope of the objective may be small by chance, so it enlarges a stated size no more than this.
@@ -58,7 +59,7 @@ class Scaling:
     """Draws sizes from scaling factors, the start, the bounds, the iterates and the derivatives.
 
     Changing a quantity's unit changes its size alike, and so changes no iterate. The exception is
-    a variable that starts at zero and appears in no derivative yet: its size is a guess.
+    a variable that starts at zero: derivatives give its size only to within two powers of ten.
     """
 
     def __init__(self, problem: Problem, boxes: Sequence[BlackBox], start: Array) -> None:
@@ -162,10 +163,10 @@ class Scaling:
         floor = np.where(is_told, LEAST_SHARE * implied, 0.0)
         by_chance = self._by_objective < self._by_constraints
         floor = np.where(by_chance, np.minimum(floor, MOST_ENLARGEMENT * stated), floor)
-        unstated = np.where(is_told, ZERO_SHARE * implied, self._guessed * (stated == 0))
         unstated = np.where(
-            stated > 0, np.minimum(unstated, stated / ZERO_SHARE), unstated
-        )  # probed
+            is_told, np.clip(1.0, *np.outer(ZERO_SHARES, implied)), self._guessed * (stated == 0)
+        )
+        unstated = np.where(stated > 0, np.minimum(unstated, PROBED_SLACK * stated), unstated)
         floor = np.where(self._is_unstated, unstated, floor)
         sizes = np.maximum(seen, np.minimum(floor, self._widths))
         rows = np.where(rows > 0, rows, largest_terms(jacobian, sizes))
