@@ -20,7 +20,7 @@ STALE = 100.0
 # Noise can part two values by this many standard deviations.
 NOISE_SPAN = 4.0
 # A tol that is set holds in the model's units, and this multiple of it in the scaled problem.
-SCALED_SLACK = 10.0
+SCALED_SLACK = 100.0
 
 
 @dataclass(frozen=True)

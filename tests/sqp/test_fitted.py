@@ -111,6 +111,12 @@ def test_thousands_of_outputs(solve_box):
     assert (result.x[0] * np.cos(times) + result.x[1] ** 2 * np.sin(times)).max() == approx(1)
 
 
+def test_a_huge_number_for_a_failure_does_not_spoil_the_models(solve_box):
+    result = solve_box([3.0, 3.0, 3.0], lambda x: bowl(x) if x[0] > 0.9 and x[2] > 1.9 else 1e30)
+    assert result.status is Status.OPTIMAL
+    assert result.x == approx([1, 1.5, 2], abs=1e-4)
+
+
 def limited(x):
     return [bowl(x), x @ x]
 

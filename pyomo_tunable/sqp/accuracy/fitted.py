@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from pyomo_tunable.arrays import EPSILON, Array
+from pyomo_tunable.arrays import EPSILON, Array, Mask
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.blackbox import BlackBox
 from pyomo_tunable.evaluation.resolution import CLEAR
@@ -18,6 +18,8 @@ from pyomo_tunable.sqp.accuracy.trend import Trend
 CREDIBLE_NOISE = 1e-5
 # The distance of a run that tests noise, relative to where a slope does as much as the noise.
 NOISE_TEST = 1e-2
+# A run is left out if an output exceeds this multiple of what was seen, unless it is this near.
+WILD, NEVER_WILD = 100.0, 1e-2
 # While there are few runs, a cheap simulator's slopes are taken to be off by about this multiple of
 # what its curvatures are off by.
 SLOPE_SPREAD = 2.0
@@ -173,15 +175,30 @@ class Fitted:
         runs = self.box.memory.runs()
         points = np.array([run.x for run in runs])
         usable = np.flatnonzero((points == model.center)[:, ~model.free].all(axis=1))
-        chosen, missing = nearest_runs(model.scaled(points[usable]))
-        chosen = usable[chosen]
-        if has_trend:
-            usable = np.array([n for n in chosen if self.trend.works_at(points[n])], dtype=int)
-            if usable.size < chosen.size:
-                chosen, missing = nearest_runs(model.scaled(points[usable]))
-                chosen = usable[chosen]
-        values = np.array([runs[n].arrays["result"] for n in chosen])
-        return points[chosen], values.reshape(-1, self.box.shape[0]), missing
+        while True:
+            chosen, missing = nearest_runs(model.scaled(points[usable]))
+            chosen = usable[chosen]
+            values = np.array([runs[n].arrays["result"] for n in chosen]).reshape(
+                -1, self.box.shape[0]
+            )
+            is_useless = self._are_wild(model, points[chosen], values)
+            if has_trend:
+                is_useless |= np.array(
+                    [not self.trend.works_at(x) for x in points[chosen]], dtype=bool
+                )
+            if not is_useless.any():
+                return points[chosen], values, missing
+            usable = np.setdiff1d(usable, chosen[is_useless])
+
+    def _are_wild(self, model: Interpolant, points: Array, values: Array) -> Mask:
+        """The runs that met a singularity, or a number that stands for failure."""
+        if self._variation is None:
+            return np.zeros(len(points), dtype=bool)
+        distances = np.linalg.norm(model.scaled(points), axis=1)
+        usual = np.outer(np.maximum(distances, 1) ** 2, self._variation) + np.abs(
+            model.center_value
+        )
+        return (np.abs(values) > WILD * usual).any(axis=1) & (distances > NEVER_WILD)
 
     def _span(self, model: Interpolant, missing: Array) -> None:
         """Simulates along the axes that the runs leave most open, until none is missing."""
