@@ -36,10 +36,10 @@ def test_a_plug_flow_reactor(solves, build):
     assert outlet.conc_mol_comp[0, "EthylAcetate"].value == approx(62.29, abs=0.01)
 
 
-@pytest.mark.parametrize("name", ["gibbs_reactor", "flash", "mixer"])
+@pytest.mark.parametrize("name", ["gibbs_reactor", "flash", "reboiler"])
 def test_a_unit_solves_cold_to_what_its_initialisation_finds(solves, name):
     cold, warm = solved(flowsheets.unit(name)), solved(flowsheets.initialized(name))
-    port = "vap_outlet" if name == "flash" else "outlet"
+    port = {"flash": "vap_outlet", "reboiler": "bottoms"}.get(name, "outlet")
     temperatures = [getattr(m.fs.unit, port).temperature[0].value for m in (cold, warm)]
     assert temperatures[0] == approx(temperatures[1])
 

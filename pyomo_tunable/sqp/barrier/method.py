@@ -91,6 +91,7 @@ def _iterates(
             0 < alpha < JAMMED_STEP
             and largest(multipliers) > JAMMED_MULTIPLIER
             and not is_restoring
+            and state.infeasibility > RESTORATION_TOLERANCE
         )
         found = None if is_jammed or not newton.factorize(state, mu) else search.search(state, mu)
         if found is not None:

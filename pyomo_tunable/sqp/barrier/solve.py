@@ -1,23 +1,27 @@
 """Takes a problem without blocks from its start to the neighbourhood of a solution."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
 
-from pyomo_tunable.arrays import Array, largest
+from pyomo_tunable.arrays import Array, excess, largest
 from pyomo_tunable.problem import Problem
 from pyomo_tunable.scaling.nominal import nominal_functions, nominal_sizes
 from pyomo_tunable.sqp.barrier.method import PUSH, Advance, barrier_iterates
 from pyomo_tunable.sqp.barrier.program import WithSlacks
 from pyomo_tunable.sqp.barrier.square import newton_iterates
+from pyomo_tunable.sqp.barrier.triangular import diagonal_blocks, subsystem
 from pyomo_tunable.sqp.barrier.warm import warm_state
 from pyomo_tunable.sqp.optimality import row_bounds
 
 MAX_NEWTON_STEPS = 30
 # A run that fails is followed by one from where it ended, pushed inside and scaled anew.
 ATTEMPTS = 3
+# Each block of a triangular form costs evaluations of the whole system, so there are limits.
+MOST_BLOCKS, STEPS_A_BLOCK = 300, 150
 # The error at which a point is close. So many iterates may then fail to halve it, by round-off.
 CLOSE, PATIENCE = 1e-6, 5
 # The multiple of its size at which a variable has run off.
@@ -77,8 +81,21 @@ def estimates(problem: Problem, tolerance: float) -> Iterator[Estimate]:
     elif (state := warm_state(program, start)) is not None:
         yield (last := _estimate(program, Advance(state.trial, 0.0, 0.0, state)))
     x, sizes = problem.start, nominal_sizes(problem, problem.start)
-    for _ in range(ATTEMPTS):
+    for attempt in range(ATTEMPTS):
         if last is not None and last.is_close:
+            return
+        if (
+            attempt == 1
+            and is_system
+            and (solved := _block_by_block(problem, tolerance)) is not None
+        ):
+            objective, constraints = problem.algebra.values(solved)
+            missed = largest(
+                excess(constraints, problem.constraint_lower, problem.constraint_upper)
+            )
+            yield Estimate(solved, objective, missed, tolerance, 1.0)
+            return
+        if largest(x / sizes) > DISTANT:
             return
         program, start = _program(problem, pushed_inside(problem, x, PUSH), is_system)
         program.relax()
@@ -86,7 +103,20 @@ def estimates(problem: Problem, tolerance: float) -> Iterator[Estimate]:
         for last in _until(tolerance, (_estimate(program, each, is_system) for each in advances)):
             yield last
             if largest((x := last.x) / sizes) > DISTANT:
-                return
+                break
+
+
+def _block_by_block(problem: Problem, tolerance: float) -> Array | None:
+    """Solves a square system in its triangular form, as one would initialise a flowsheet."""
+    blocks, x = diagonal_blocks(problem), problem.start
+    if not 1 < len(blocks) <= MOST_BLOCKS:
+        return None
+    for rows, variables in blocks:
+        found = estimates(subsystem(problem, x, rows, variables), tolerance)
+        if not (last := deque(islice(found, STEPS_A_BLOCK), maxlen=1)) or not last[0].is_close:
+            return None
+        x = last[0].x
+    return x
 
 
 def _until(tolerance: float, iterates: Iterator[Estimate]) -> Iterator[Estimate]:
