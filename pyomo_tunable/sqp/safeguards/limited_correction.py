@@ -74,9 +74,10 @@ class LimitedCorrection:
         self._secants.append((step, expected * clear[:, None], change * clear[:, None]))
 
         # Unexplored directions get the curvature that was lacking, as far as all of it was.
-        lacking = miss / np.maximum(np.maximum(self._norms(change), miss), np.finfo(float).tiny)
-        signs = np.where(change @ step < 0, -1.0, 1.0)
-        levels = clear * signs * lacking**2 * miss / np.linalg.norm(step / self._sizes)
+        seen = change @ step
+        signs, square = np.where(seen < 0, -1.0, 1.0), np.sum((step / self._sizes) ** 2)
+        lacking = np.clip(1 - expected @ step / np.where(seen == 0, np.inf, seen), 0.0, 1.0)
+        levels = clear * lacking**2 * seen / square
         diagonals = levels[:, None] / self._sizes**2
         steps, claims, changes = (np.array(part) for part in zip(*self._secants, strict=True))
         corrections = {}

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 from pyomo_tunable.arrays import Array, largest
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.model import Point
-from pyomo_tunable.problem import Problem
+from pyomo_tunable.problem import Block, Problem
 from pyomo_tunable.sqp.optimality import row_bounds
 from pyomo_tunable.sqp.step.large_blocks import LimitedMemory, with_structure
 from pyomo_tunable.sqp.step.quasi_newton import QuasiNewton, change_at_end
@@ -68,13 +68,14 @@ class Curvature:
             # For a small block, conjugate gradients pay only where it is most of a simple problem.
             by_products = self._only_equalities and 2 * x.size > sizes.size and not as_matrix
             hessian = _given_hessian(source, x, own, index in self._dense and not by_products)
-            if as_matrix and isinstance(hessian, StructuredHessian) and hessian.operators:
-                hessian = None
+            if isinstance(hessian, LinearOperator):
+                hessian = StructuredHessian.of(hessian, _local_hessian(block, x, own))
+                hessian = None if as_matrix and hessian.operators else hessian
             exact &= hessian is not None
             if hessian is None and index in self._dense:
                 hessian = self._dense[index].matrix(own, sizes[block.inputs])
             elif hessian is None:
-                hessian = missing[index] = _local_hessian(source, x, own)
+                hessian = missing[index] = _local_hessian(block, x, own)
             blocks.append(hessian)
         total = point.hessian(1.0, multipliers, blocks, low_rank=True)
         if missing:
@@ -85,20 +86,18 @@ class Curvature:
 
 
 def _given_hessian(source: Any, x: Array, weights: Array, as_array: bool) -> Any:
-    """A block's own Hessian as a matrix or a ``StructuredHessian``; ``None`` if it has none."""
+    """A block's own Hessian as it gives it, or ``as_array``; ``None`` if it has none."""
     try:
         hessian = source.hessian(x, weights) if source.has_hessian else None
-        if not isinstance(hessian, LinearOperator):
-            return hessian
-        if as_array:
+        if as_array and isinstance(hessian, LinearOperator):
             hessian = hessian @ np.eye(x.size)
             return (hessian + hessian.T) / 2
     except EvaluationError:
         return None
-    return StructuredHessian.of(hessian, _local_hessian(source, x, weights))
+    return hessian
 
 
-def _local_hessian(source: Any, x: Array, weights: Array) -> Any:
-    """The sparse part of a surrogate's Hessian that it knows without a solve, or ``None``."""
-    local = getattr(source, "local_hessian", None)
+def _local_hessian(block: Block, x: Array, weights: Array) -> Any:
+    """The sparse part of the Hessian that a Firedrake block knows without a solve, or ``None``."""
+    local = getattr(block.jacobian, "_local_hessian", None)
     return local and local(x, weights)
