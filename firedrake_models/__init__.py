@@ -1,4 +1,4 @@
-"""Steady Firedrake problems as tunable blocks of a Pyomo model."""
+"""Firedrake simulations as tunable blocks of a Pyomo model."""
 
 import os
 from importlib.util import find_spec
@@ -18,5 +18,6 @@ if find_spec("firedrake") is None:
 
 from firedrake_models.block import Simulator
 from firedrake_models.problem import Expansion, SteadyProblem
+from firedrake_models.taped import TapedSimulator
 
-__all__ = ["Expansion", "Simulator", "SteadyProblem"]
+__all__ = ["Expansion", "Simulator", "SteadyProblem", "TapedSimulator"]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -107,7 +106,7 @@ def _boundary_conditions(space: Any) -> list[fd.DirichletBC]:
 class _OutflowCorner(fd.DirichletBC):
     """Fixes the pressure's free constant at the node where the outflow meets the top wall."""
 
-    @cached_property
+    @property
     def nodes(self) -> Any:
         space = self.function_space()
         return np.intersect1d(

@@ -22,16 +22,17 @@ COARSEST_REFINEMENT = 3
 
 @dataclass(frozen=True)
 class Method:
-    """A Pyomo solver, and what its block is given besides values and Jacobians."""
+    """A Pyomo solver, and what its block is given besides values and Jacobians, and its preset."""
 
     solver: str
     surrogate: str | None = None
     hessian: str | None = "exact"
+    preset: str | None = None
 
 
 METHODS = {
     "tunable_sqp": Method("tunable_sqp", surrogate="default"),
-    "paper-rom": Method("tunable_sqp", surrogate="paper", hessian="gauss-newton"),
+    "paper-rom": Method("tunable_sqp", surrogate="paper", hessian="gauss-newton", preset="paper"),
     "sqp": Method("tunable_sqp", hessian="gauss-newton"),
     "ipopt": Method("tunable_ipopt", hessian=None),
     "ipopt-exact": Method("tunable_ipopt"),
@@ -128,10 +129,11 @@ def optimise(
     simulator = simulator or make_simulator(flow, method)
     model = build_model(flow, simulator, target, start)
     solver = pyo.SolverFactory(method.solver)
+    options = ({"preset": method.preset} if method.preset else {}) | dict(options or {})
 
     comm.barrier()
     began, cpu_began = time.perf_counter(), time.process_time()
-    report = solver.solve(model, tee=tee, options=dict(options or {})).solver
+    report = solver.solve(model, tee=tee, options=options).solver
     seconds = comm.bcast(time.perf_counter() - began)
     cpu_seconds = time.process_time() - cpu_began
     counts = simulator.counts()

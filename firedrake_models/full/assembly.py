@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Iterable
 from itertools import combinations_with_replacement, pairwise
 from typing import Any
 
@@ -9,46 +10,13 @@ import firedrake as fd
 import numpy as np
 import scipy.sparse as sparse
 import ufl
-from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives
 
+from firedrake_models.full.chain import Blocks, Chain, add
+from firedrake_models.full.forms import AssembledForm, derivative_of, free_rows
 from firedrake_models.full.linear import multiply
 from firedrake_models.problem import Array, SteadyProblem, local_values, set_local_values
-
-
-class AssembledForm:
-    """A form with its assembler and its storage, both made on first use and then kept."""
-
-    def __init__(self, form: ufl.Form, bcs: tuple[Any, ...] = ()) -> None:
-        self.form = form
-        self._bcs = bcs
-        self._assembler: Any = None
-        self._tensor: Any = None
-
-    def assemble(self) -> Any:
-        """A float, this rank's rows of a vector, or a PETSc matrix that the next call reuses."""
-        rank = len(self.form.arguments())
-        if self._assembler is None:
-            options = {"mat_type": "aij", "bcs": self._bcs} if rank == 2 else {}
-            self._assembler = get_assembler(self.form, **options)
-        if rank == 0:
-            return float(self._assembler.assemble())
-        self._tensor = self._assembler.assemble(tensor=self._tensor)
-        return local_values(self._tensor) if rank == 1 else self._tensor.petscmat
-
-    def depends_on(self, *functions: fd.Function) -> bool:
-        """Whether any of the functions appears in the form."""
-        return not set(functions).isdisjoint(self.form.coefficients())
-
-
-def _derivative(form: ufl.Form, *functions: fd.Function) -> AssembledForm | None:
-    """The derivative with respect to each function in turn, or None where it is zero."""
-    for function in functions:
-        if function not in form.coefficients():
-            return None
-        form = expand_derivatives(fd.derivative(form, function))
-    return None if form.empty() else AssembledForm(form)
 
 
 class Assembler:
@@ -60,64 +28,56 @@ class Assembler:
 
     def __init__(self, problem: SteadyProblem) -> None:
         self.problem = problem
-        state, residual = problem.state, problem.residual
-        controls = [field.function for field in problem.controls]
-        outputs = list(problem.outputs.values())
+        self.chain = chain = Chain(problem, lambda: self._point.stamp)
+        self._point, self._multipliers = _Latest(problem.comm), _Latest(problem.comm)
+        state, residual, outputs = problem.unknown, problem.residual, problem.outputs.values()
+
+        def derivatives(form: ufl.Form, variables: Iterable[Any]) -> dict[Any, AssembledForm]:
+            return {v: found for v in variables if (found := derivative_of(form, v))}
 
         self._residual = AssembledForm(residual)
-        self._jacobian = AssembledForm(
-            expand_derivatives(fd.derivative(residual, state)), problem.bcs
-        )
-        self._control_jacobians = [_derivative(residual, control) for control in controls]
+        self.jacobian_form = expand_derivatives(fd.derivative(residual, state))
+        self._jacobian = AssembledForm(self.jacobian_form, problem.bcs)
+        self._control_jacobians = derivatives(residual, chain.variables[1:])
         self._outputs = [AssembledForm(output) for output in outputs]
-        self._gradients = [_derivative(output, state) for output in outputs]
-        self._control_gradients = [
-            [_derivative(output, control) for control in controls] for output in outputs
-        ]
+        self._gradients = [derivatives(output, chain.variables) for output in outputs]
 
         self._weights = [fd.Constant(0.0) for _ in outputs]
         self._adjoint = fd.Function(problem.space)
         lagrangian = ufl.replace(residual, {residual.arguments()[0]: self._adjoint})
         for weight, output in zip(self._weights, outputs, strict=True):
             lagrangian += weight * output
-        variables = [state, *controls]
         self._hessians = {
-            (row, column): form
-            for row, column in combinations_with_replacement(range(len(variables)), 2)
-            if (form := _derivative(lagrangian, variables[row], variables[column]))
+            pair: form
+            for pair in combinations_with_replacement(chain.variables, 2)
+            if (form := derivative_of(lagrangian, *pair))
         }
+        interpolants = [] if chain.is_linear else [link.function for link in chain.links]
+        self._interpolant_slopes = derivatives(lagrangian, interpolants)
 
         self.jacobian_depends_on_state = self._jacobian.depends_on(state)
-        self.jacobian_depends_on_controls = self._jacobian.depends_on(*controls)
-        self._has_constant_control_jacobian = not any(
-            form.depends_on(state, *controls) for form in self._control_jacobians if form
+        self.jacobian_depends_on_controls = self._jacobian.depends_on(*chain.variables[1:])
+        self._has_constant_control_jacobian = chain.is_linear and not any(
+            form.depends_on(*chain.variables) for form in self._control_jacobians.values()
         )
         # The rows of a constant dR/dx that are not zero, and their entries.
         self._constant_control_jacobian: tuple[Any, sparse.csr_array] | None = None
         self._jacobian_point: tuple[Array, Array] | None = None
 
-        marker = fd.Function(problem.space).assign(1.0)
-        for condition in problem.bcs:
-            condition.zero(marker)
-        self.free_rows = local_values(marker) != 0.0
+        self.free_rows = free_rows(problem.space, problem.bcs)
         self._dirichlet_rows = np.flatnonzero(~self.free_rows)
-        sizes = [local_values(part).size for part in marker.subfunctions]
+        sizes = [local_values(part).size for part in state.subfunctions]
         self.field_rows = [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]).tolist())]
 
     def compile(self) -> None:
         """Compile every form and allocate its storage."""
-        self.problem.assign(self.problem.initial_state, np.zeros(self.problem.control_count))
-        for form in (
-            self._residual,
-            self._jacobian,
-            *self._control_jacobians,
-            *self._outputs,
-            *self._gradients,
-            *(form for forms in self._control_gradients for form in forms),
-            *self._hessians.values(),
-        ):
-            if form:
-                form.assemble()
+        self._assign(self.problem.initial_state, np.zeros(self.problem.control_count))
+        links = [link.slopes for link in self.chain.links]
+        groups: list[Any] = [self._control_jacobians, self._hessians, *self._gradients, *links]
+        for form in (self._residual, self._jacobian, *self._outputs):
+            form.assemble()
+        for form in (form for group in groups for form in group.values()):
+            form.assemble()
         self._jacobian_point = None
 
     def residual(self, state: Array, x: Array) -> Array:
@@ -150,19 +110,15 @@ class Assembler:
 
     def output_gradients(self, state: Array, x: Array) -> Array:
         """The outputs' partial derivatives with respect to the state, of shape (rows, p)."""
-        self.problem.assign(state, x)
-        columns = [form.assemble() if form else np.zeros(len(state)) for form in self._gradients]
-        return self._zero_dirichlet_rows(np.column_stack(columns))
+        self._assign(state, x)
+        duals = self._output_duals(self.chain.of_state)
+        return self._state_part(duals, len(self._outputs))
 
     def output_control_gradients(self, state: Array, x: Array) -> Array:
         """The outputs' partial derivatives with respect to ``x``, of shape (p, n)."""
-        self.problem.assign(state, x)
-        gradients = np.zeros((len(self._outputs), len(x)))
-        for gradient, forms in zip(gradients, self._control_gradients, strict=True):
-            for field, form in zip(self.problem.controls, forms, strict=True):
-                if form:
-                    gradient[field.indices] = field.basis.T @ form.assemble()
-        return self.problem.comm.allreduce(gradients)
+        self._assign(state, x)
+        duals = self._output_duals(self.chain.variables[1:])
+        return self.chain.by_inputs(duals, len(self._outputs)).T
 
     def control_action(self, state: Array, x: Array, directions: Array | None = None) -> Array:
         """``dR/dx @ directions``, of shape (rows, k); ``dR/dx`` itself without directions."""
@@ -172,12 +128,11 @@ class Assembler:
             rows, jacobian = self._constant_control_jacobian
             result[rows] = jacobian.toarray() if directions is None else jacobian @ directions
             return result
-        self.problem.assign(state, x)
-        for form, block in zip(
-            self._control_jacobians, self._field_directions(directions), strict=True
-        ):
-            if form:
-                result += multiply(form.assemble(), block)
+        self._assign(state, x)
+        moves = self.chain.push(None, directions)
+        for variable, form in self._control_jacobians.items():
+            if variable in moves:
+                result += multiply(self._matrix(form), moves[variable])
         self._zero_dirichlet_rows(result)
         if directions is None and self._has_constant_control_jacobian:
             rows = np.flatnonzero(result.any(axis=1))
@@ -189,13 +144,13 @@ class Assembler:
         if self._constant_control_jacobian is not None:
             rows, jacobian = self._constant_control_jacobian
             return self.problem.comm.allreduce(block[rows].T @ jacobian)
-        self.problem.assign(state, x)
+        self._assign(state, x)
         block = self._zero_dirichlet_rows(block.copy())
-        result = np.zeros((block.shape[1], len(x)))
-        for field, form in zip(self.problem.controls, self._control_jacobians, strict=True):
-            if form:
-                result[:, field.indices] = multiply(form.assemble(), block, True).T @ field.basis
-        return self.problem.comm.allreduce(result)
+        duals = {
+            variable: multiply(self._matrix(form), block, transpose=True)
+            for variable, form in self._control_jacobians.items()
+        }
+        return self.chain.by_inputs(self.chain.pull(duals), block.shape[1]).T
 
     def curvature_action(
         self,
@@ -214,23 +169,30 @@ class Assembler:
         Returns:
             The products' state parts, of shape (rows, k), and control parts, of shape (n, k).
         """
-        self.problem.assign(state, x)
-        for constant, weight in zip(self._weights, weights, strict=True):
-            constant.assign(weight)
-        set_local_values(self._adjoint, np.zeros(len(state)) if adjoint is None else adjoint)
-        blocks = [state_directions]
-        if any(column > 0 for _, column in self._hessians):
-            blocks += self._field_directions(control_directions)
-        products = [np.zeros_like(block) for block in blocks]
-        for (row, column), form in self._hessians.items():
-            matrix = form.assemble()
-            products[row] += multiply(matrix, blocks[column])
-            if row != column:
-                products[column] += multiply(matrix, blocks[row], transpose=True)
-        control_part = np.zeros((len(x), state_directions.shape[1]))
-        for field, product in zip(self.problem.controls, products[1:], strict=False):
-            control_part[field.indices] = field.basis.T @ product
-        return self._zero_dirichlet_rows(products[0]), self.problem.comm.allreduce(control_part)
+        self._assign(state, x)
+        adjoint = np.zeros(len(state)) if adjoint is None else adjoint
+        if self._multipliers.take(weights, adjoint):
+            for constant, weight in zip(self._weights, weights, strict=True):
+                constant.assign(weight)
+            set_local_values(self._adjoint, adjoint)
+        chain, columns = self.chain, state_directions.shape[1]
+        moves = {self.problem.unknown: state_directions}
+        if any(second is not self.problem.unknown for _, second in self._hessians) or chain.links:
+            moves = chain.push(state_directions, control_directions)
+        products: Blocks = {}
+        for (first, second), form in self._hessians.items():
+            matrix = self._matrix(form, self._multipliers.stamp)
+            if second in moves:
+                add(products, first, multiply(matrix, moves[second]))
+            if first is not second and first in moves:
+                add(products, second, multiply(matrix, moves[first], transpose=True))
+        slopes = {v: form.assemble()[:, None] for v, form in self._interpolant_slopes.items()}
+        slopes = chain.pull(slopes)
+        for link in chain.links:
+            if link.function in slopes:
+                link.bend(slopes[link.function], moves, products)
+        products = chain.pull(products)
+        return self._state_part(products, columns), chain.by_inputs(products, columns)
 
     def curvature(
         self,
@@ -250,16 +212,48 @@ class Assembler:
         result = result + self.problem.comm.allreduce(state_directions.T @ state_part)
         return (result + result.T) / 2
 
-    def _field_directions(self, directions: Array | None) -> list[Array]:
-        """How each control field changes along the columns of ``directions``."""
-        if directions is None:
-            identity = sparse.eye_array(self.problem.control_count, format="csr")
-            return [
-                (field.basis @ identity[field.indices]).toarray(order="F")
-                for field in self.problem.controls
-            ]
-        return [field.basis @ directions[field.indices] for field in self.problem.controls]
+    def _assign(self, state: Array, x: Array) -> None:
+        self.problem.assign(state, x)
+        self._point.take(state, x)
+
+    def _matrix(self, form: AssembledForm, *stamps: Hashable) -> PETSc.Mat:
+        """A matrix that is assembled again only when what it depends on has changed."""
+        return form.assemble(
+            (form.depends_on(*self.chain.variables) and self._point.stamp, *stamps)
+        )
+
+    def _output_duals(self, variables: list[Any]) -> Blocks:
+        duals: Blocks = {}
+        for variable in variables:
+            columns = {
+                i: f[variable].assemble() for i, f in enumerate(self._gradients) if variable in f
+            }
+            for output, column in columns.items():
+                duals.setdefault(variable, np.zeros((len(column), len(self._outputs))))
+                duals[variable][:, output] = column
+        return self.chain.pull(duals)
+
+    def _state_part(self, duals: Blocks, columns: int) -> Array:
+        nothing = np.zeros((len(self.free_rows), columns))
+        return self._zero_dirichlet_rows(duals.get(self.problem.unknown, nothing))
 
     def _zero_dirichlet_rows(self, values: Array) -> Array:
         values[self._dirichlet_rows] = 0.0
         return values
+
+
+class _Latest:
+    """The last of a series of arrays, with a ``stamp`` that grows when they change on any rank."""
+
+    def __init__(self, comm: Any) -> None:
+        self.stamp = 0
+        self._comm = comm
+        self._arrays: list[Array] = []
+
+    def take(self, *arrays: Array) -> bool:
+        """Takes in the next arrays, and tells whether they are new."""
+        is_same = bool(self._arrays) and all(map(np.array_equal, arrays, self._arrays))
+        if not self._comm.allreduce(int(not is_same)):
+            return False
+        self._arrays, self.stamp = [np.array(array) for array in arrays], self.stamp + 1
+        return True

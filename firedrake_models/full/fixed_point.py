@@ -61,7 +61,7 @@ def iterate(
 def _is_promising(sizes: list[float], tolerance: float, budget: float) -> bool:
     steps = min(len(sizes) - 1, RATE_WINDOW)
     if steps == 0:
-        return True
+        return budget > 0
     gain_per_step = math.log(sizes[-1 - steps] / sizes[-1]) / steps
     if steps < RATE_WINDOW:
         gain_per_step *= SUPERLINEAR_CREDIT

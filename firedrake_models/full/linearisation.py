@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from firedrake_models.full.assembly import Assembler
 from firedrake_models.full.fixed_point import iterate
-from firedrake_models.full.linear import Factors, multiply, norm
+from firedrake_models.full.iterative import KrylovSolver, is_iterative
+from firedrake_models.full.linear import Factors, SparseFactors, multiply, norm
+from firedrake_models.full.nullspace import BorderedFactors, null_space
 from firedrake_models.problem import Array
 
 # Costs in units of one back-solve, measured on the Boussinesq problem with 58,184 unknowns.
@@ -36,15 +39,25 @@ class Counts:
 
 
 class Linearisation:
-    """Holds the one factorisation of a full model and knows where it was made."""
+    """Holds the one factorisation of a full model and knows where it was made.
+
+    Attributes:
+        budget: the back-solves with old factors that cost as much as new ones.
+    """
 
     def __init__(
-        self, assembler: Assembler, counts: Counts, make_factors: Callable[[PETSc.Mat], Factors]
+        self,
+        assembler: Assembler,
+        counts: Counts,
+        make_factors: Callable[[PETSc.Mat], Factors] | None,
     ) -> None:
         self._make_factors = make_factors
+        self._is_iterative = not make_factors and is_iterative(assembler.problem.solver_parameters)
+        self.budget = 0.0 if self._is_iterative else FACTORISATION_COST
         self._assembler = assembler
         self._counts = counts
         self._comm = assembler.problem.comm
+        self._null_space: Array | None = None
         self._factors: Factors | None = None
         self._point: tuple[Array, Array] | None = None
 
@@ -52,6 +65,14 @@ class Linearisation:
     def has_factors(self) -> bool:
         """Whether ``back_solve`` can be called."""
         return self._point is not None
+
+    def null_space(self, x: Array) -> Array:
+        """An orthonormal basis of the Jacobian's null space, which the first call finds."""
+        if self._null_space is None:
+            own = self._make_factors is None
+            rows = len(self._assembler.free_rows)
+            self._null_space = null_space(self._assembler, x) if own else np.zeros((rows, 0))
+        return self._null_space
 
     def is_factorised_at(self, state: Array, x: Array) -> bool:
         """Whether the factors are those of the Jacobian at (state, x)."""
@@ -61,13 +82,13 @@ class Linearisation:
         """Make the factors those of the Jacobian at (state, x)."""
         if self.is_factorised_at(state, x):
             return
-        matrix = self._assembler.state_jacobian(state, x)
+        factors = self._factors or self._new_factors(state, x)
+        if self._is_iterative:
+            self._assembler.problem.assign(state, x)
+        else:
+            self._assembler.state_jacobian(state, x)
         # Both stay unset if the factorisation fails, because MUMPS then has to start afresh.
-        factors, self._factors, self._point = (
-            self._factors or self._make_factors(matrix),
-            None,
-            None,
-        )
+        self._factors = self._point = None
         self._counts.factorizations += 1
         factors.update()
         self._factors, self._point = factors, (state.copy(), x.copy())
@@ -88,11 +109,22 @@ class Linearisation:
         self.factorise(state, x)
         return self.back_solve(rhs, transpose)
 
+    def _new_factors(self, state: Array, x: Array) -> Factors:
+        assembler = self._assembler
+        if self._make_factors is not None:
+            return self._make_factors(assembler.state_jacobian(state, x))
+        basis = self.null_space(x)
+        if self._is_iterative:
+            return KrylovSolver(assembler, basis)
+        matrix = assembler.state_jacobian(state, x)
+        direct = partial(SparseFactors, dimension=assembler.problem.mesh.topological_dimension)
+        return BorderedFactors(matrix, basis, direct) if basis.shape[1] else direct(matrix)
+
     def _refine(
         self, state: Array, x: Array, rhs: Array, transpose: bool, tolerance: float
     ) -> Array | None:
         """The solution by iteration with the present factors; None if new ones are cheaper."""
-        budget = FACTORISATION_COST / (1 + EXTRA_COLUMN_COST * (rhs.shape[1] - 1))
+        budget = self.budget / (1 + EXTRA_COLUMN_COST * (rhs.shape[1] - 1))
         if budget < 2:
             return None
         matrix = self._assembler.state_jacobian(state, x)

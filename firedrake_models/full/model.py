@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import suppress
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from firedrake.petsc import PETSc
+from scipy.sparse.linalg import LinearOperator
 
 from firedrake_models.full.assembly import Assembler
-from firedrake_models.full.linear import Factors, SparseFactors
+from firedrake_models.full.linear import Factors, norm
 from firedrake_models.full.linearisation import LINEAR_TOLERANCE, Counts, Linearisation
 from firedrake_models.full.newton import HASTY_DAMPING, SMALLEST_DAMPING, TOLERANCE, Newton
 from firedrake_models.problem import Array, SteadyProblem
-from pyomo_tunable import EvaluationError
+from pyomo_tunable import EvaluationError, Request
 
 REMEMBERED_STATES = 16
 
@@ -40,7 +42,8 @@ class FullModel:
     Args:
         problem: what to solve.
         assembler: the problem's assembler, if another model already has one.
-        make_factors: makes the linear solver for the Jacobian's matrix; MUMPS by default.
+        make_factors: makes the linear solver for the Jacobian's matrix; by default MUMPS, or what
+            the problem's ``solver_parameters`` ask for.
 
     Attributes:
         predictor: None, or a function of ``x`` that gives a first guess of the state or None.
@@ -63,8 +66,6 @@ class FullModel:
         self.gives_up_early = False
         self.tolerance = TOLERANCE
         self.predictor: Callable[[Array], Array | None] | None = None
-        if make_factors is None:
-            make_factors = partial(SparseFactors, dimension=problem.mesh.topological_dimension)
         self._linearisation = Linearisation(self.assembler, self.counts, make_factors)
         self._newton = Newton(self.assembler, self._linearisation, self.counts)
         self._states: dict[bytes, Array] = {}
@@ -122,6 +123,33 @@ class FullModel:
         weights = np.maximum(weights, 0.0)
         return self.assembler.curvature(self.solve(x), x, weights, None, sensitivities)
 
+    def hessian_operator(self, x: Array, weights: Array, gauss_newton: bool) -> LinearOperator:
+        """Either Hessian by its products, each of which takes two solves with the factors."""
+        x = self._checked(x).copy()
+        state, assembler = self.solve(x), self.assembler
+        weights = np.maximum(weights, 0.0) if gauss_newton else np.array(weights)
+        adjoint = None if gauss_newton else self.adjoints(x) @ weights
+
+        def product(direction: Array) -> Array:
+            direction = direction.reshape(-1, 1)
+            self.factorise(state, x)
+            move = -self.back_solve(assembler.control_action(state, x, direction)[:, 0])[:, None]
+            source, direct = assembler.curvature_action(state, x, weights, adjoint, move, direction)
+            change = -self.back_solve(source[:, 0], transpose=True)[:, None]
+            return direct[:, 0] + assembler.control_transpose_action(state, x, change)[0]
+
+        return LinearOperator((len(x), len(x)), product, dtype=float)
+
+    @contextmanager
+    def limited(self, interrupt: Callable[[], None], gives_up_early: bool) -> Iterator[None]:
+        """Solves within call ``interrupt`` at each step, and may skip the continuation."""
+        before = self._newton.interrupt, self.gives_up_early
+        self._newton.interrupt, self.gives_up_early = interrupt, before[1] or gives_up_early
+        try:
+            yield
+        finally:
+            self._newton.interrupt, self.gives_up_early = before
+
     def solve(self, x: Array, start: Array | None = None) -> Array:
         """The state for the controls ``x``.
 
@@ -143,6 +171,7 @@ class FullModel:
                 known_x, known_state = self._known_solutions(x)[-1]
                 self.problem.assign(known_state, known_x)
                 raise
+            self._check_balance(state, x)
         self.remember(x, state)
         return state
 
@@ -220,6 +249,19 @@ class FullModel:
                 raise
         return self._newton.continue_from(x, known_x, state)
 
+    def _check_balance(self, state: Array, x: Array) -> None:
+        """Warns if the data have a part along a null space that the user did not declare."""
+        if self.problem.nullspace is None and self._linearisation.null_space(x).shape[1]:
+            whole, left = (
+                norm(self.comm, self.assembler.residual(s, x)) for s in (0 * state, state)
+            )
+            if left > np.sqrt(self.tolerance) * whole > 0:
+                warnings.warn(
+                    "The equations have a null space, and the data do not balance along it. That "
+                    "part of the data is left out. Pass nullspace= if this is meant.",
+                    stacklevel=1,
+                )
+
     def _known_solutions(self, x: Array) -> list[tuple[Array, Array]]:
         """Pairs (x, state), the latest last; before any solve, the first guess at ``x``."""
         known = [(np.frombuffer(key), state) for key, state in self._states.items()]
@@ -241,3 +283,18 @@ class FullModel:
                 f"but was given values of shape {x.shape}."
             )
         return x
+
+
+def time_check(request: Request) -> Callable[[], None]:
+    """What ends the solve that made ``request``, on all ranks, once its time is up."""
+    ledger = getattr(request.exact, "ledger", None)
+    return (lambda: None) if ledger is None else ledger.check_time
+
+
+@contextmanager
+def limited(models: Sequence[FullModel], request: Request) -> Iterator[None]:
+    """A build keeps the time limit. After the first, a shorter step beats continuation."""
+    with ExitStack() as stack:
+        for model in models:
+            stack.enter_context(model.limited(time_check(request), request.previous is not None))
+        yield

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 from firedrake_models.full.assembly import Assembler
 from firedrake_models.full.fixed_point import iterate
 from firedrake_models.full.linear import norm
-from firedrake_models.full.linearisation import FACTORISATION_COST, Counts, Linearisation
+from firedrake_models.full.linearisation import Counts, Linearisation
 from firedrake_models.problem import Array
 from pyomo_tunable import EvaluationError
 
@@ -18,7 +19,7 @@ ROUND_OFF_TOLERANCE = 1e-8
 """A relative correction below this that exact factors cannot reduce is rounding error."""
 
 ABSOLUTE_TOLERANCE = 1e-14
-"""The same for each entry of a correction, which matters only where the solution is zero."""
+"""The same for each entry of a correction that makes no progress, as where the solution is zero."""
 
 PATH_TOLERANCE = 1e-4
 """Tolerance of the points on the way of a continuation."""
@@ -34,7 +35,8 @@ class Newton:
     """Solves ``R(state, x) = 0``.
 
     Progress is measured by the size of the Newton correction (Deuflhard's natural monotonicity
-    test), which does not depend on how the equations are scaled.
+    test), which does not depend on how the equations are scaled. ``interrupt`` is called before
+    each step, and may raise.
     """
 
     def __init__(self, assembler: Assembler, linearisation: Linearisation, counts: Counts) -> None:
@@ -42,6 +44,7 @@ class Newton:
         self._linearisation = linearisation
         self._counts = counts
         self._comm = assembler.problem.comm
+        self.interrupt: Callable[[], None] = lambda: None
         self._noise = ABSOLUTE_TOLERANCE * math.sqrt(assembler.problem.space.dim())
 
     def solve(
@@ -58,32 +61,44 @@ class Newton:
         def correct(point: Array) -> Array:
             return linearisation.back_solve(offset - self._assembler.residual(point, x))
 
+        basis = linearisation.null_space(x)
+        if basis.shape[1]:
+            state = state - basis @ comm.allreduce(state @ basis)
         size_of_start = norm(comm, state)
         correction = None
-        if linearisation.has_factors and not linearisation.is_factorised_at(state, x):
+        keeps_factors = linearisation.has_factors and linearisation.budget
+        if keeps_factors and not linearisation.is_factorised_at(state, x):
             correction = correct(state)
         for _ in range(MAX_NEWTON_STEPS):
+            self.interrupt()
             scale = max(size_of_start, norm(comm, state))
             if correction is not None:
                 state, converged = iterate(
-                    comm, correct, state, correction, tolerance * scale, FACTORISATION_COST
+                    comm, correct, state, correction, tolerance * scale, linearisation.budget
                 )
                 if converged:
                     return state
 
-            if not math.isfinite(norm(comm, self._assembler.residual(state, x))):
+            defect = offset - self._assembler.residual(state, x)
+            if not math.isfinite(norm(comm, defect)):
                 raise EvaluationError("The residual is not finite.")
             linearisation.factorise(state, x)
             self._counts.newton_steps += 1
-            step = correct(state)
+            step = linearisation.back_solve(defect)
             size = norm(comm, step)
-            if size <= max(tolerance, ROUND_OFF_TOLERANCE) * scale + self._noise:
+            if size <= max(tolerance, ROUND_OFF_TOLERANCE) * scale:
                 return state + step
+            if not linearisation.budget:  # a correction would cost as much as the step did
+                left = offset - self._assembler.residual(state + step, x)
+                if norm(comm, left) <= 10 * tolerance * norm(comm, defect):
+                    return state + step
             damping = 1.0
             while (
                 not norm(comm, correction := correct(state + damping * step))
                 <= (1 - damping / 4) * size
             ):
+                if size <= self._noise:
+                    return state
                 damping /= 2
                 if damping < smallest_damping:
                     raise EvaluationError("No damped Newton step makes progress.")

@@ -11,7 +11,7 @@ import scipy.linalg
 from firedrake.petsc import PETSc
 
 from firedrake_models.full import Assembler, multiply
-from firedrake_models.full.assembly import AssembledForm
+from firedrake_models.full.forms import AssembledForm
 from firedrake_models.full.linear import SparseFactors
 from firedrake_models.problem import Array
 from firedrake_models.snapshots import orthonormalise

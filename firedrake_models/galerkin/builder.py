@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from firedrake_models.full import FullModel
+from firedrake_models.full.model import time_check
 from firedrake_models.galerkin.basis import BasisMaker, BlockBasis, ProjectedFactors
 from firedrake_models.problem import Array
 from firedrake_models.snapshots import gather_rows, own_rows
@@ -75,6 +76,10 @@ class GalerkinBuilder:
         self._basis_maker.compile()
 
     def __call__(self, request: Request) -> GalerkinModel:
+        with self._full.limited(time_check(request), gives_up_early=False):
+            return self._next(request)
+
+    def _next(self, request: Request) -> GalerkinModel:
         full, previous = self._full, request.previous
         if previous is None:
             full.predictor = None

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import firedrake as fd
 import numpy as np
+from pyadjoint import no_annotations
 
 from firedrake_models.problem import Array, SteadyProblem, local_values, set_local_values
 
 
+@no_annotations
 def transfer(state: Array, source: SteadyProblem, target: SteadyProblem) -> Array:
     """``state`` on the target's space. Outside the source's mesh it is the target's first guess."""
     given, result = fd.Function(source.space), fd.Function(target.space)

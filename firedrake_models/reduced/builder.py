@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from firedrake_models.full import FullModel
+from firedrake_models.full.model import limited
 from firedrake_models.levels.transfer import transfer
 from firedrake_models.problem import Array
 from firedrake_models.reduced.level import Level
@@ -71,6 +72,10 @@ class ReducedBuilder:
 
     def __call__(self, request: Request) -> ReducedSurrogate:
         """The next model: on the last one's mesh or the next finer, or a solve's first model."""
+        with limited([level.full for level in self._levels], request):
+            return self._next(request)
+
+    def _next(self, request: Request) -> ReducedSurrogate:
         previous = request.previous
         if previous is None:
             return self._build_on_new_mesh(0, request, request.tolerance)

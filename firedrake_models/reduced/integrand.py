@@ -191,10 +191,7 @@ def _translate(
             varies(leaf) for leaf in traverse_unique_terminals(node)
         ):
             if name not in _OPERATIONS:
-                raise ValueError(
-                    f"The default reduced model cannot evaluate {name} of the state, a control or "
-                    "the test function. Rewrite that term, or pass surrogate=None."
-                )
+                raise NotImplementedError(f"CasADi has no {name}.")
             return _OPERATIONS[name](*map(convert, node.ufl_operands))
         else:
             symbols = data

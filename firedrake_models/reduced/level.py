@@ -6,10 +6,11 @@ import numpy as np
 
 from firedrake_models.full import FullModel, multiply
 from firedrake_models.full.linear import norm
+from firedrake_models.problem import Array
 from firedrake_models.reduced.basis import block_basis, field_owners
 from firedrake_models.reduced.model import ReducedModel, Tally
 from firedrake_models.reduced.projection import Projection, Snapshots
-from firedrake_models.reduced.terms import Probes, analyse, cell_count
+from firedrake_models.reduced.terms import Motion, Probes, analyse, cell_count
 
 POINTS = 700
 """Sample points of one nonlinear integral."""
@@ -61,7 +62,8 @@ class Level:
         budget = max(POINTS, POINTS_PER_CONTROL * len(x))
         budget *= 2 ** min(snapshots.refinements, MAX_DOUBLINGS)
         probes = self._probes(snapshots)
-        terms = [term.sample(basis, probes, budget) for term in self._terms]
+        others = self._motions(vectors)
+        terms = [term.sample(basis, others, probes, budget) for term in self._terms]
         model = ReducedModel(snapshots, slopes, terms, norm(comm, state), self._tally)
         return Projection(full, snapshots, vectors, gradients, model)
 
@@ -71,4 +73,28 @@ class Level:
         tests = np.hstack([snapshots.adjoints, states[:, :1]])
         lengths = np.sqrt(self.full.comm.allreduce(np.einsum("ij,ij->j", tests, tests)))
         tests /= np.where(lengths > 0, lengths, 1.0)
-        return Probes(states, snapshots.directions @ mixture, tests)
+        return Probes(self.full.assembler.chain.push(states, snapshots.directions @ mixture), tests)
+
+    def _motions(self, vectors: Array) -> list[Motion]:
+        """How the reduced variables move the controls' functions and the interpolants."""
+        problem, chain, size = self.full.problem, self.full.assembler.chain, vectors.shape[1]
+        motions: list[Motion] = [
+            (
+                field.function,
+                slice(size + field.indices.start, size + field.indices.stop),
+                field.basis,
+            )
+            for field in problem.controls
+        ]
+        if chain.links:
+            count = problem.control_count
+            by_state, by_input = (
+                chain.push(vectors, np.zeros((count, size))),
+                chain.push(None, None),
+            )
+            for function in (link.function for link in chain.links):
+                if function in chain.of_state:
+                    motions.append((function, slice(0, size), by_state[function]))
+                if function in by_input:
+                    motions.append((function, slice(size, size + count), by_input[function]))
+        return motions

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -12,7 +11,7 @@ import scipy.sparse as sparse
 import ufl
 from numpy.typing import NDArray
 
-from firedrake_models.full.assembly import AssembledForm
+from firedrake_models.full.forms import AssembledForm
 from firedrake_models.problem import Array
 
 Indices = NDArray[np.intp]
@@ -33,15 +32,17 @@ class Candidates:
     """
 
     def __init__(self, mesh: Any, integral_type: str, subdomain: Any, degree: int) -> None:
-        if integral_type not in _FAMILIES:
-            raise ValueError(
-                f"The default reduced model cannot sample a nonlinear {integral_type} integral. "
-                "Pass surrogate=None."
+        if integral_type not in _FAMILIES or (mesh.extruded and integral_type != "cell"):
+            raise NotImplementedError(
+                f"There is no quadrature space for {integral_type} integrals."
             )
         self.comm = mesh.comm
         self._mesh = mesh
         self._is_two_sided = integral_type == "interior_facet"
-        self._element = fd.FiniteElement(_FAMILIES[integral_type], mesh.ufl_cell(), degree)
+        family = (
+            ("DG", 0) if mesh.topological_dimension == 0 else (_FAMILIES[integral_type], degree)
+        )
+        self._element = fd.FiniteElement(family[0], mesh.ufl_cell(), family[1])
         self._measure = ufl.Measure(
             integral_type, mesh, subdomain, metadata={"quadrature_degree": degree}
         )
@@ -75,6 +76,7 @@ class FeatureMap:
     def __init__(self, candidates: Candidates, function: Any, features: Sequence[Any]) -> None:
         self._comm = candidates.comm
         self._width = len(features)
+        self._assembled: sparse.csr_array | None = None
         test = {function: fd.TestFunction(function.function_space())}
         self._form = candidates.form([ufl.replace(feature, test) for feature in features], 1)
 
@@ -82,9 +84,14 @@ class FeatureMap:
         """Compile the form. The matrix is assembled again when it is first needed."""
         AssembledForm(self._form).assemble()
 
-    @cached_property
+    @property
     def _matrix(self) -> sparse.csr_array:
         """The map, times the points' weights, for the degrees of freedom that this rank owns."""
+        if self._assembled is None:
+            self._assembled = self._assemble()
+        return self._assembled
+
+    def _assemble(self) -> sparse.csr_array:
         matrix = AssembledForm(self._form).assemble()
         starts, columns, values = matrix.getValuesCSR()
         shape = (len(starts) - 1, matrix.getSize()[1])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,31 +24,40 @@ MIN_CANDIDATES = 1500
 """A mesh with fewer cells gets a rule with more than one point in each."""
 
 
+Motion = tuple[Any, slice, Any]
+"""A function other than the unknown, some reduced variables, and how each of them moves it."""
+
+
 @dataclass(frozen=True)
 class Probes:
-    """Typical motions of the state and the controls, and typical test functions, as columns."""
+    """Typical motions of each of the forms' functions, and typical test functions, as columns."""
 
-    states: Array
-    controls: Array
+    motions: dict[Any, Array]
     tests: Array
 
 
 def analyse(problem: SteadyProblem) -> tuple[list[NonlinearTerm], set[tuple[int, int]]]:
-    """The nonlinear integrals, and the pairs (equation, field) of the Jacobian's blocks."""
-    unknowns = [problem.state, *(field.function for field in problem.controls)]
+    """The nonlinear integrals, and the pairs (equation, field) of the Jacobian's blocks.
+
+    An integral that cannot be sampled is left out. The model then has its exact slopes, and its
+    curvature through the correction of the outputs.
+    """
+    unknowns = [problem.unknown, *(f.function for f in problem.controls)]
+    unknowns += [interpolant.function for interpolant in problem.interpolants]
     terms, couplings = [], set()
     for output, form in [(None, problem.residual), *enumerate(problem.outputs.values())]:
-        for (integral_type, subdomain), integrals in _by_domain(form).items():
-            integrand = Integrand(sum(integral.integrand() for integral in integrals), unknowns)
-            couplings |= {
-                (_field_of(problem, test), _field_of(problem, feature))
-                for test, feature in integrand.couplings
-                if terminal_of(feature) is problem.state
-            }
-            if integrand.features:
-                degree = _candidate_degree(problem, integral_type, integrals)
-                candidates = Candidates(problem.mesh, integral_type, subdomain, degree)
-                terms.append(NonlinearTerm(problem, integrand, candidates, output))
+        for (mesh, integral_type, subdomain), integrals in _by_domain(form).items():
+            with suppress(NotImplementedError):
+                integrand = Integrand(sum(integral.integrand() for integral in integrals), unknowns)
+                couplings |= {
+                    (_field_of(problem, test), _field_of(problem, feature))
+                    for test, feature in integrand.couplings
+                    if terminal_of(feature) is problem.unknown
+                }
+                if integrand.features:
+                    degree = _candidate_degree(problem, integral_type, integrals)
+                    candidates = Candidates(mesh, integral_type, subdomain, degree)
+                    terms.append(NonlinearTerm(problem, integrand, candidates, output))
     return terms, couplings
 
 
@@ -65,7 +75,7 @@ class NonlinearTerm:
         self._integrand = integrand
         self._output = output
         self._values = PointValues(candidates, integrand.features + integrand.data)
-        as_state = {problem.residual.arguments()[0]: problem.state}
+        as_state = {problem.residual.arguments()[0]: problem.unknown}
         self._tests = [ufl.replace(test, as_state) for test in integrand.tests]
         self._features = defaultdict(list)
         for feature in dict.fromkeys(integrand.features + self._tests):
@@ -81,7 +91,9 @@ class NonlinearTerm:
         for feature_map in self._maps.values():
             feature_map.compile()
 
-    def sample(self, basis: Basis, probes: Probes, budget: int) -> SampledTerm:
+    def sample(
+        self, basis: Basis, others: list[Motion], probes: Probes, budget: int
+    ) -> SampledTerm:
         """The term about the problem's present state and controls, on ``budget`` points at most."""
         weights, centre = self._values.read()
         points, shares = np.flatnonzero(weights), np.ones(np.count_nonzero(weights))
@@ -94,11 +106,13 @@ class NonlinearTerm:
         size = basis.vectors.shape[1]
         trials = [
             Table(features, span, values * per_weight)
-            for features, span, values in self._tabulate(self._integrand.features, basis, points)
+            for features, span, values in self._tabulate(
+                self._integrand.features, basis, others, points
+            )
         ]
         tests = [
             Table(features, span, values * per_share)
-            for features, span, values in self._tabulate(self._tests, basis, points)
+            for features, span, values in self._tabulate(self._tests, basis, [], points)
         ]
         if self._output is not None:
             row = size + self._output
@@ -106,28 +120,25 @@ class NonlinearTerm:
         return SampledTerm(self._integrand, centre[points], trials, tests)
 
     def _tabulate(
-        self, features: list[Any], basis: Basis, points: Indices
+        self, features: list[Any], basis: Basis, others: list[Motion], points: Indices
     ) -> Iterator[tuple[list[int], slice, Array]]:
         """For each set of variables: the features that it moves, its span, and weighted values."""
-        problem, size = self._problem, basis.vectors.shape[1]
+        problem = self._problem
         for first, last in sorted({(span.start, span.stop) for span in basis.columns}):
             span = slice(first, last)
             moved = [
                 index
                 for index, feature in enumerate(features)
-                if terminal_of(feature) is problem.state
+                if terminal_of(feature) is problem.unknown
                 and basis.columns[_field_of(problem, feature)] == span
             ]
             if moved:
                 wanted = [features[index] for index in moved]
                 yield moved, span, self._weighted(wanted, basis.vectors[:, span], points)
-        for field in problem.controls:
-            moved = [
-                i for i, feature in enumerate(features) if terminal_of(feature) is field.function
-            ]
+        for function, span, block in others:
+            moved = [i for i, feature in enumerate(features) if terminal_of(feature) is function]
             if moved:
-                span = slice(size + field.indices.start, size + field.indices.stop)
-                yield moved, span, self._weighted([features[i] for i in moved], field.basis, points)
+                yield moved, span, self._weighted([features[i] for i in moved], block, points)
 
     def _weighted(self, features: list[Any], block: Any, points: Indices) -> Array:
         function = terminal_of(features[0])
@@ -137,18 +148,14 @@ class NonlinearTerm:
     def _importance(self, points: Indices, weights: Array, centre: Array, probes: Probes) -> Array:
         """The size of each point's part in the term's second derivative along the probes."""
         problem, features = self._problem, self._integrand.features
-        motions = {problem.state: probes.states} | {
-            field.function: field.basis @ probes.controls[field.indices]
-            for field in problem.controls
-        }
         sizes: dict[Any, Array] = {}
         for function, feature_map in self._maps.items():
-            lengths = feature_map.weighted_lengths(motions[function])[points]
+            lengths = feature_map.weighted_lengths(probes.motions[function])[points]
             sizes |= dict(zip(self._features[function], lengths.T / weights, strict=True))
         moves, factors = np.column_stack([sizes[feature] for feature in features]), weights[:, None]
         if self._tests:
-            columns = [self._features[problem.state].index(test) for test in self._tests]
-            factors = self._maps[problem.state].weighted_lengths(probes.tests)[points][:, columns]
+            columns = [self._features[problem.unknown].index(test) for test in self._tests]
+            factors = self._maps[problem.unknown].weighted_lengths(probes.tests)[points][:, columns]
         curvatures = np.nan_to_num(np.abs(self._integrand.curvatures(centre, factors)), posinf=0.0)
         return np.einsum("pi,pij,pj->p", moves, curvatures, moves)
 
@@ -173,10 +180,12 @@ def systematic_sample(importance: Array, weights: Array, count: int) -> tuple[In
     return chosen, probabilities[chosen]
 
 
-def _by_domain(form: ufl.Form) -> dict[tuple[str, Any], list[Any]]:
+def _by_domain(form: ufl.Form) -> dict[tuple[Any, str, Any], list[Any]]:
     integrals = defaultdict(list)
     for integral in form.integrals():
-        integrals[integral.integral_type(), integral.subdomain_id()].append(integral)
+        integrals[integral.ufl_domain(), integral.integral_type(), integral.subdomain_id()].append(
+            integral
+        )
     return integrals
 
 

@@ -10,6 +10,7 @@ MESH = fd.UnitSquareMesh(2, 2)
 SPACE = fd.FunctionSpace(MESH, "CG", 1)
 STATE, TEST = fd.Function(SPACE), fd.TestFunction(SPACE)
 SOURCE = fd.Constant(1.0)
+COST = fd.Constant(1.0)
 FIELD = fd.Function(SPACE)
 RESIDUAL = inner(grad(STATE), grad(TEST)) * dx - SOURCE * FIELD * TEST * dx
 OTHER_SPACE = fd.FunctionSpace(MESH, "CG", 2)
@@ -65,10 +66,24 @@ def test_the_first_guess_holds_the_boundary_values():
         ({"controls": Expansion(FIELD, [fd.SpatialCoordinate(MESH)])}, "Field 0 .* has shape"),
         ({"bcs": [0.0]}, "must be a DirichletBC"),
         ({"bcs": fd.DirichletBC(OTHER_SPACE, 0, 1)}, "not on the state's function space"),
-        ({"bcs": fd.DirichletBC(SPACE, 2 * SOURCE, 1)}, "depends on a control"),
-        ({"bcs": fd.DirichletBC(SPACE, FIELD, 1), "controls": FIELD}, "depends on a control"),
+        ({"bcs": fd.DirichletBC(SPACE, 2 * STATE, 1)}, "cannot depend on the state"),
+        ({"outputs": {"misfit": (FIELD**2 + SOURCE) * dx}}, "No output depends on the state"),
+        ({"controls": COST, "outputs": {"a": (STATE + COST) * dx}}, "No control reaches.*Taped"),
+        ({"outputs": {"mean": (STATE + fd.Function(SPACE, STATE.dat)) * dx}}, "is a view"),
+        ({"nullspace": True}, "must be a VectorSpaceBasis"),
+        ({"solver_parameters": "cg"}, "must be a dict"),
     ],
 )
 def test_a_bad_declaration_is_refused_by_name(changes, message):
     with pytest.raises((TypeError, ValueError), match=message):
         declare(**changes)
+
+
+def test_a_coefficient_that_was_interpolated_beforehand_is_pointed_out():
+    with pytest.warns(UserWarning, match="Control 1 does not reach the residual.*TapedSimulator"):
+        declare(controls=[SOURCE, COST], outputs={"cost": (STATE + COST**2) * dx})
+
+
+def test_a_misfit_that_was_interpolated_beforehand_is_pointed_out():
+    with pytest.warns(UserWarning, match="output 'misfit' depends on neither"):
+        declare(outputs={"mean": STATE * dx, "misfit": FIELD**2 * fd.ds + SOURCE**2 * dx(MESH)})

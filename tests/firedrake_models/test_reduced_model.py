@@ -291,7 +291,7 @@ def test_only_the_nonlinear_part_of_an_integrand_is_kept(plate):
     integrand = Integrand(linear + x[1] * fd.max_value(state, 0) * test, [state])
     assert (integrand.features, integrand.tests, integrand.data) == ([state], [test], [x[1]])
     np.testing.assert_array_equal(integrand.fluxes(np.array([[2.0, 3.0], [-1.0, 3.0]])), [[6], [0]])
-    with pytest.raises(ValueError, match="BesselJ.*surrogate=None"):
+    with pytest.raises(NotImplementedError, match="BesselJ"):
         Integrand(fd.bessel_J(1, state) * test, [state])
 
 

@@ -1,0 +1,159 @@
+"""The null space of a problem's Jacobian, and solves that leave it out."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from itertools import combinations
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from pyadjoint import no_annotations
+from scipy import linalg
+
+from firedrake_models.full.assembly import Assembler
+from firedrake_models.full.linear import Factors, multiply
+from firedrake_models.problem import Array, local_values
+from firedrake_models.snapshots import orthonormalise
+from pyomo_tunable import EvaluationError
+
+CANCELLATION = 1e-13
+"""A product with the Jacobian is zero if no more than this share of its terms is left."""
+
+
+@no_annotations
+def null_space(assembler: Assembler, x: Array) -> Array:
+    """This rank's rows of an orthonormal basis: the given one, or else the one that is found.
+
+    It is sought among the constants and the rigid rotations. It has to hold at the first guess and
+    at an arbitrary point, since a Jacobian may be singular at one by chance.
+    """
+    problem, comm = assembler.problem, assembler.problem.comm
+    if problem.nullspace is not None:
+        return orthonormalise(comm, _given(problem.nullspace, problem.space, assembler.field_rows))
+    basis = orthonormalise(comm, _candidates(problem.space))
+    basis = basis @ _kernel(comm, basis[~assembler.free_rows], 1e-10)
+    basis *= assembler.free_rows[:, None]
+    random, start = np.random.default_rng(0), problem.initial_state
+    elsewhere = x + random.uniform(0.2, 0.4, len(x)) * np.where(x == 0, 1.0, x)
+    moved = start + random.uniform(0.2, 0.4, len(start)) * np.where(start == 0, 1.0, start)
+    for state, controls in ((start, x), (start, elsewhere), (moved, elsewhere)):
+        if basis.size == 0 and not comm.allreduce(basis.shape[1]):
+            break
+        matrix = assembler.state_jacobian(state, controls)
+        starts, _, values = matrix.getValuesCSR()
+        terms = np.add.reduceat(np.abs(np.append(values, 0.0)), starts[:-1])
+        left = multiply(matrix, basis) / np.where(terms > 0, terms, 1.0)[:, None]
+        if not comm.allreduce(int(not np.isfinite(left).all())):
+            basis = basis @ _kernel(comm, left, CANCELLATION)
+    return basis
+
+
+def _kernel(comm: Any, rows: Array, tolerance: float) -> Array:
+    """The mixtures of a distributed block's columns that are shorter than ``tolerance``."""
+    width = rows.shape[1]
+    triangles = comm.allgather(np.linalg.qr(np.vstack([rows, np.zeros((width, width))]), "r"))
+    _, lengths, mixtures = np.linalg.svd(np.vstack(triangles))
+    return comm.bcast(mixtures[lengths <= tolerance].T)
+
+
+def _candidates(space: Any) -> Array:
+    """Each field's constants, and each displacement's rotations."""
+    function, columns = fd.Function(space), []
+    mesh = space.mesh().unique()
+    for part in function.subfunctions:
+        shape, motions = part.ufl_shape, []
+        if part.ufl_element().family() == "Real" or len(shape) > 1:
+            continue
+        for unit in np.eye(shape[0]) if shape else [1.0]:
+            motions.append(fd.Constant(unit))
+        if shape == (mesh.geometric_dimension,):
+            for first, second in combinations(np.eye(shape[0]), 2):
+                turn = fd.Constant(np.outer(first, second) - np.outer(second, first))
+                motions.append(turn * fd.SpatialCoordinate(mesh))
+        for motion in motions:
+            function.zero()
+            if isinstance(motion, fd.Constant) and part.ufl_element().family() in _NODAL:
+                part.assign(motion)
+            else:
+                _fit(part, motion)
+            columns.append(local_values(function))
+    return np.reshape(columns, (len(columns), local_values(function).size)).T
+
+
+_NODAL = ("Lagrange", "Q")
+
+
+def _fit(function: fd.Function, expression: Any) -> None:
+    try:
+        function.interpolate(expression)
+    except NotImplementedError:  # an element without a dual basis
+        function.project(expression)
+
+
+def _given(nullspace: Any, space: Any, field_rows: list[slice]) -> Array:
+    size, columns = field_rows[-1].stop, []
+    is_mixed = isinstance(nullspace, fd.MixedVectorSpaceBasis)
+    if is_mixed and len(nullspace) != len(space):
+        raise ValueError("The nullspace has another number of parts than the state's space.")
+    for basis, rows in zip(nullspace, field_rows if is_mixed else [slice(0, size)], strict=True):
+        if isinstance(basis, fd.VectorSpaceBasis):
+            vectors: list[Any] = [*map(local_values, basis._vecs), *[1.0] * basis._constant]
+            for values in vectors:
+                if np.size(values) not in (1, rows.stop - rows.start):
+                    raise ValueError("A vector of the nullspace is not on the state's space.")
+                columns.append(np.zeros(size))
+                columns[-1][rows] = values
+    return np.column_stack(columns)
+
+
+class BorderedFactors:
+    """Solves ``J z + N c = r`` with ``N.T z = 0``, for a singular ``J`` with the null space ``N``.
+
+    The matrix is made regular by a stiffer diagonal in one row for each null vector, and a small
+    system takes that out again. It need not be symmetric.
+    """
+
+    def __init__(
+        self, matrix: PETSc.Mat, basis: Array, make_factors: Callable[[PETSc.Mat], Factors]
+    ) -> None:
+        self._comm = comm = matrix.comm.tompi4py()
+        self._matrix, self._pinned = matrix, matrix.duplicate(copy=True)
+        self._pinned.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        self._make_factors = make_factors
+        self._factors: Any = None
+        count, whole = basis.shape[1], np.vstack(comm.allgather(basis))
+        pins = np.zeros(whole.shape)
+        pins[linalg.qr(whole.T, mode="r", pivoting=True)[1][:count], np.arange(count)] = 1.0
+        self._basis, self._pins = basis, pins[slice(*matrix.getOwnershipRange())]
+        self._borders: dict[bool, tuple[Array, Array]] = {}
+
+    def update(self) -> None:
+        """Factorise the matrix's present values."""
+        self._pinned.zeroEntries()
+        self._pinned.axpy(1.0, self._matrix, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        diagonal, largest = self._matrix.getDiagonal(), self._matrix.createVecLeft()
+        starts, _, values = self._matrix.getValuesCSR()
+        largest.array[:] = np.maximum.reduceat(np.abs(np.append(values, 0.0)), starts[:-1])
+        self._springs = self._pins * np.copysign(largest.array_r, diagonal.array_r)[:, None]
+        diagonal.array[:] += self._springs.sum(axis=1)
+        self._pinned.setDiagonal(diagonal)
+        self._factors = self._factors or self._make_factors(self._pinned)
+        self._factors.update()
+        self._borders.clear()
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        """Solve for a vector or a block of columns."""
+        tests, count = np.hstack([self._basis, self._pins]), self._basis.shape[1]
+        if transpose not in self._borders:
+            responses = self._factors.solve(np.hstack([self._basis, self._springs]), transpose)
+            small = self._comm.allreduce(tests.T @ responses)
+            small[count:, count:] -= np.eye(count)
+            try:
+                self._borders[transpose] = responses, np.linalg.inv(small)
+            except np.linalg.LinAlgError:
+                raise EvaluationError("The Jacobian is singular beyond its null space.") from None
+        responses, inverse = self._borders[transpose]
+        solution = self._factors.solve(rhs, transpose)
+        return solution - responses @ (inverse @ self._comm.allreduce(tests.T @ solution))

@@ -1,0 +1,224 @@
+"""Coarser problems as models of tunable accuracy.
+
+The coarse problems are solved in turn. From then on one of them is corrected to first order at each
+iterate, and supplies the curvature: Nash, "A multigrid approach to discretized optimization
+problems". Terms that need no solve are always those of the finest mesh, so that the model also has
+curvature in the details that a coarse mesh cannot hold.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from firedrake_models.levels.fields import Field, NoNodes, restriction
+from firedrake_models.levels.local import LocalTerms
+from firedrake_models.problem import Array
+from pyomo_tunable import EvaluationError, Request
+
+AFFORDABLE = 1 / 15
+"""The inner iteration runs on the finest level that costs no more than this share of the truth,
+or than twice the coarsest."""
+
+UNMEASURED = 1e-2
+"""The relative error assumed of a level, or of its curvature, until another has been compared."""
+
+FINER_SHARE = 1 / 3
+"""A level's error per unit of its difference from the next coarser: second order, at half size."""
+
+REACH = 2.0
+"""A corrected model is trusted for steps up to this multiple of the field's largest value."""
+
+Tangent = tuple[Array, Array]
+
+
+@dataclass(frozen=True)
+class Level:
+    """A simulation on one mesh.
+
+    Attributes:
+        model: has ``value(x)`` and ``jacobian(x)``.
+        fields: its inputs.
+        local: its terms that need no solve.
+        cost: that of a value and a Jacobian, in any unit that is the same for all levels.
+        hessian: None, or ``hessian(x, weights)``.
+    """
+
+    model: Any
+    fields: Sequence[Field]
+    local: LocalTerms
+    cost: float
+    hessian: Callable[[Array, Array], Any] | None = None
+
+    @property
+    def jacobian(self) -> Callable[[Array], Array]:
+        """The block's ``jacobian``. It also tells the solver the local terms' Hessian."""
+        jacobian: Any = partial(self.model.jacobian)
+        jacobian._local_hessian = self.local.hessian
+        return jacobian
+
+
+class CoarseModel:
+    """A coarse level as a function of the fine inputs, with the fine level's local terms."""
+
+    def __init__(self, level: Level, fine: Level) -> None:
+        self.level = level
+        self._restriction = restriction(fine.fields, level.fields)
+        self._extension = self._restriction.T.tocsr()
+        # Only terms that both levels have can be exchanged.
+        outputs = [{term.output for term in each.local.terms} for each in (level, fine)]
+        self._fine_local = fine.local if outputs[0] == outputs[1] else None
+
+    def value(self, x: Array) -> Array:
+        """The outputs, of shape (p,)."""
+        coarse = self._restriction @ x
+        values = self.level.model.value(coarse)
+        if self._fine_local is None:
+            return values
+        return values - self.level.local.tangent(coarse)[0] + self._fine_local.tangent(x)[0]
+
+    def jacobian(self, x: Array) -> Array:
+        """Their derivatives, of shape (p, n)."""
+        coarse, extension = self._restriction @ x, self._extension
+        jacobian = self.level.model.jacobian(coarse)
+        if self._fine_local is None:
+            return (extension @ jacobian.T).T
+        jacobian = jacobian - self.level.local.tangent(coarse)[1]
+        return (extension @ jacobian.T).T + self._fine_local.tangent(x)[1]
+
+    def hessian(self, x: Array, weights: Array) -> LinearOperator:
+        """The weighted sum of their Hessians."""
+        coarse, hessian = self._restriction @ x, self.level.hessian
+        whole: Any = hessian and hessian(coarse, weights)
+        added = None if self._fine_local is None else self._fine_local.hessian(x, weights)
+        removed: Any = None if added is None else self.level.local.hessian(coarse, weights)
+
+        def product(vector: Array) -> Array:
+            averages = self._restriction @ vector.ravel()
+            if added is None:
+                return self._extension @ (whole @ averages)
+            return (
+                self._extension @ (whole @ averages - removed @ averages) + added @ vector.ravel()
+            )
+
+        return LinearOperator((len(x), len(x)), product, dtype=float)
+
+
+class CorrectedLevel:
+    """The tangent of one level at ``centre``, plus what a coarse model has beyond its own.
+
+    Attributes:
+        level: the index of the level that gave the tangent; the finest comes last.
+        errors: that level's estimated errors in the outputs and in the rows of the Jacobian.
+        doubt: for each output, the share by which the curvature is expected to be off.
+    """
+
+    def __init__(
+        self, coarse: CoarseModel | None, centre: Array, level: int, tangent: Tangent
+    ) -> None:
+        self.coarse, self.centre, self.level, self.tangent = coarse, centre, level, tangent
+        self._own = tangent if coarse is None else (coarse.value(centre), coarse.jacobian(centre))
+        self.errors: Tangent = (np.zeros(len(tangent[0])), np.zeros(len(tangent[0])))
+        self.doubt = np.full(len(tangent[0]), UNMEASURED)
+        self.limits: Array | float = np.inf
+        self.hessian = coarse.hessian if coarse and coarse.level.hessian else None
+
+    def value(self, x: Array) -> Array:
+        """The outputs, of shape (p,)."""
+        return self.tangent[0] + self.tangent[1] @ (x - self.centre) + self.remainder(x)
+
+    def jacobian(self, x: Array) -> Array:
+        """Their derivatives, of shape (p, n)."""
+        if self.coarse is None or np.array_equal(x, self.centre):
+            return self.tangent[1]
+        return self.tangent[1] + (self.coarse.jacobian(x) - self._own[1])
+
+    def error(self, x: Array) -> Array:
+        """The tangent's error, and the doubtful part of the curvature."""
+        if (np.abs(x - self.centre) > self.limits).any():
+            return np.full(len(self.doubt), np.inf)
+        return self.errors[0] + self.doubt * np.abs(self.remainder(x))
+
+    def jacobian_error(self, x: Array) -> Array:
+        """The error in each row of the tangent."""
+        return self.errors[1]
+
+    def remainder(self, x: Array) -> Array:
+        """What the coarse model has beyond its tangent."""
+        if self.coarse is None or np.array_equal(x, self.centre):
+            return np.zeros(len(self.doubt))
+        return self.coarse.value(x) - self._own[0] - self._own[1] @ (x - self.centre)
+
+
+class MultilevelBuilder:
+    """The ``surrogate=`` argument of a block whose true functions are those of ``fine``."""
+
+    solves = size = 0
+
+    def __init__(self, fine: Level, coarse: Sequence[Level]) -> None:
+        self._fine = fine
+        self._models = []
+        for index, level in enumerate(coarse):
+            try:
+                self._models.append(CoarseModel(level, fine))
+            except ValueError as reason:
+                raise type(reason)(f"Coarse problem {index} cannot be used: {reason}.") from None
+        budget = max(AFFORDABLE * fine.cost, 2 * coarse[0].cost)
+        cheap = [index for index, level in enumerate(coarse) if level.cost <= budget]
+        self._inner_level = max(cheap, default=0)
+
+    def compile(self) -> None:
+        """There are no forms but the levels' own."""
+
+    def __call__(self, request: Request) -> CorrectedLevel:
+        """A model on the last one's level; on the next finer, if that one fell short."""
+        previous, x, finest = request.previous, request.x, len(self._models)
+        first = 0 if previous is None else min(previous.level + bool(request.refinements), finest)
+        for level in range(first, finest):
+            with suppress(EvaluationError):
+                model = self._models[level]
+                built = self._corrected(level, x, (model.value(x), model.jacobian(x)))
+                built.errors = self._errors(built, previous)
+                return built
+        exact = request.exact or self._fine.model
+        built = self._corrected(finest, x, (exact.value(x), exact.jacobian(x)))
+        built.limits = self._limits(x)
+        return built
+
+    def _corrected(self, level: int, x: Array, tangent: Tangent) -> CorrectedLevel:
+        """The model with the best curvature that is affordable, and that exists at ``x``."""
+        for model in self._models[min(level, self._inner_level) :]:
+            with suppress(EvaluationError):
+                return CorrectedLevel(model, x, level, tangent)
+        return CorrectedLevel(None, x, level, tangent)
+
+    def _errors(self, built: CorrectedLevel, previous: CorrectedLevel | None) -> Tangent:
+        """A coarse level's errors, from its difference to the next coarser where there is one."""
+        values, jacobian = built.tangent
+        if built.level > 0:
+            with suppress(EvaluationError):
+                other, x = self._models[built.level - 1], built.centre
+                slopes = np.abs(jacobian - other.jacobian(x)).max(axis=1)
+                return FINER_SHARE * np.abs(values - other.value(x)), UNMEASURED * slopes
+        return UNMEASURED * np.abs(values), UNMEASURED**2 * np.abs(jacobian).max(axis=1)
+
+    def _limits(self, x: Array) -> Array:
+        """How far each input may move. In details that no level holds, a model has no minimum."""
+        is_field = np.concatenate([field.mass for field in self._fine.fields]) > 0
+        return np.where(is_field, REACH * np.abs(x[is_field]).max(initial=0.0) or np.inf, np.inf)
+
+
+def multilevel_builder(fine: Level, coarse: Sequence[Level]) -> MultilevelBuilder | None:
+    """The builder; None if there is no coarse level to which the inputs can be carried."""
+    try:
+        return MultilevelBuilder(fine, coarse) if coarse else None
+    except NoNodes as reason:
+        warnings.warn(f"{reason} The solve uses the finest mesh alone.", stacklevel=3)
+        return None

@@ -1,0 +1,163 @@
+"""What a tape tells without being run: its fields, its local terms, its cost and its identity."""
+
+from __future__ import annotations
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.adjoint_utils.blocks import AssembleBlock, DirichletBCBlock, GenericSolveBlock
+from pyadjoint.adjfloat import AdjFloatExprBlock
+from ufl.corealg.traversal import unique_pre_traversal
+
+from firedrake_models.levels.builder import Level
+from firedrake_models.levels.fields import EVERYWHERE, Field, regions_of
+from firedrake_models.levels.local import LocalTerm, LocalTerms, local_terms
+from firedrake_models.problem import Array, local_values
+from firedrake_models.taped.controls import is_field
+from firedrake_models.taped.replay import Run, TapedModel
+
+BLOCK_COST = 1000
+"""What pyadjoint spends on a solve in Python, in unknowns of a direct solve in two dimensions."""
+
+
+def taped_level(model: TapedModel, start: Array) -> Level:
+    """The model with its fields, its terms that need no solve, and its cost."""
+    blocks = [block for run in model.runs for block in run.blocks]
+    terms = [term for run in model.runs for term in _local_terms(run, model)]
+    outputs = sum(len(run.functionals) for run in model.runs)
+    solves = [block for block in blocks if isinstance(block, GenericSolveBlock)]
+    cost = BLOCK_COST + sum(BLOCK_COST + block.function_space.dim() for block in solves)
+    return Level(model, _fields(model, blocks), LocalTerms(terms, outputs, start), cost)
+
+
+def _fields(model: TapedModel, blocks: list[Any]) -> list[Field]:
+    users = defaultdict(list)
+    for block in blocks:
+        for variable in block.get_dependencies():
+            users[variable].append(block)
+    fields, known = [], {}
+    for control, place in zip(model.controls.controls, model.controls.places, strict=True):
+        if not is_field(function := control.control):
+            fields += [Field.NUMBER] * (place.stop - place.start)
+            continue
+        regions = set()
+        for block in users[control.block_variable]:
+            if isinstance(block, DirichletBCBlock):
+                regions |= regions_of(function, [], [block.get_outputs()[0].output.sub_domain])
+            else:
+                forms = [part for part in _parts(block) if isinstance(part, ufl.Form)]
+                regions |= regions_of(function, forms, []) or {EVERYWHERE}
+        key = function.function_space(), frozenset(regions)
+        if key not in known:
+            known[key] = Field.on(*key)
+        fields.append(known[key])
+    return fields
+
+
+def _local_terms(run: Run, model: TapedModel) -> Iterator[LocalTerm]:
+    """The integrals of the controls that reach an output through arithmetic on numbers alone."""
+    controls = model.controls
+    computed = {variable for block in run.blocks for variable in block.get_outputs()}
+    if any(isinstance(variable.output, fd.MeshGeometry) for variable in computed):
+        return
+    inputs = dict(zip(controls.variables, controls.places, strict=True))
+    for output, functional in run.functionals.items():
+        for block, weight in _linear_weights(run, functional):
+            given = block.get_dependencies()
+            places = {v.output: inputs[v] for v in given if v in inputs and is_field(v.output)}
+            others = [
+                v for v in given if isinstance(v.output, fd.Function) and v.output not in places
+            ]
+            if places:
+                held = {v.output: v.saved_output.copy(deepcopy=True) for v in others}
+                solved = {
+                    v.output: held.pop(v.output) for v in others if v in computed or v in inputs
+                }
+                yield from local_terms(
+                    output, weight, ufl.replace(block.form, held), places, solved
+                )
+
+
+def _linear_weights(run: Run, functional: Any) -> Iterator[tuple[Any, float]]:
+    """Each assembled number in a functional, with the functional's slope in it when taped."""
+    if not hasattr(functional, "scale"):
+        return
+    weights = {functional.functional.block_variable: float(functional.scale)}
+    for block in reversed(run.blocks):
+        weight = weights.get(block.get_outputs()[0], 0.0)
+        if weight and np.isfinite(weight) and isinstance(block, AssembleBlock):
+            if isinstance(block.form, ufl.Form):
+                yield block, weight
+        elif weight and isinstance(block, AdjFloatExprBlock):
+            given = block.get_dependencies()
+            values = [np.float64(variable.saved_output) for variable in given]
+            for index, variable in enumerate(given):
+                with np.errstate(all="ignore"):
+                    slope = block.evaluate_adj_component(values, [weight], variable, index)
+                weights[variable] = weights.get(variable, 0.0) + float(slope)
+
+
+def identity(model: TapedModel, comm: Any) -> str:
+    """Text that changes with the meshes, the equations and the data, but not with the start."""
+    digest, seen = hashlib.sha256(), set(model.controls.variables)
+    for run in model.runs:
+        digest.update(
+            repr([getattr(each, "scale", 1) for each in run.functionals.values()]).encode()
+        )
+        for block in run.blocks:
+            facts = [type(block).__name__, *map(_structure, _parts(block))]
+            for variable in block.get_dependencies():
+                facts += [] if variable in seen else [_content(variable.saved_output)]
+                seen.add(variable)
+            seen.update(block.get_outputs())
+            digest.update(repr(facts).encode())
+    whole = hashlib.sha256(b"".join(comm.allgather(digest.digest())))
+    return f"{model.controls.count} taped inputs, {whole.hexdigest()[:16]}"
+
+
+def _parts(block: Any) -> list[Any]:
+    """The forms and expressions of a block."""
+    parts = [getattr(block, name, None) for name in ("lhs", "rhs", "form", "expr")]
+    parts = [
+        p
+        for part in parts
+        for p in (part.components() if isinstance(part, ufl.FormSum) else [part])
+    ]
+    return [part for part in parts if isinstance(part, ufl.Form | ufl.core.expr.Expr)]
+
+
+def _structure(part: Any) -> Any:
+    if isinstance(part, ufl.Form):
+        return part.signature(), [_content(constant) for constant in _constants(part)]
+    numbers = fd.Constant | ufl.classes.ScalarValue
+    return [
+        _content(n) if isinstance(n, numbers) else type(n).__name__
+        for n in unique_pre_traversal(part)
+    ]
+
+
+def _constants(form: ufl.Form) -> list[Any]:
+    return sorted(ufl.algorithms.extract_type(form, fd.Constant), key=lambda found: found.count())
+
+
+def _content(value: Any) -> Any:
+    """Fixed data on this rank, to six digits."""
+    if isinstance(value, fd.DirichletBC):
+        return value.sub_domain, value._indices, _content(value.function_arg)
+    if isinstance(value, fd.MeshGeometry):
+        return _content(value.coordinates)
+    if isinstance(value, fd.Function | fd.Cofunction):
+        numbers = local_values(value)
+    elif isinstance(value, fd.Constant):
+        numbers = value.values()
+    elif isinstance(value, float | np.ndarray | ufl.classes.ScalarValue):
+        numbers = np.ravel(value if isinstance(value, np.ndarray) else float(value))
+    else:
+        return type(value).__name__
+    ramp = np.linspace(1.0, 2.0, len(numbers))
+    return len(numbers), f"{np.linalg.norm(ramp * numbers):.5e} {ramp @ np.maximum(numbers, 0):.5e}"

@@ -1,0 +1,259 @@
+"""Tapes as blocks: optima against SciPy's, derivatives against differences."""
+
+import subprocess
+import sys
+
+import firedrake as fd
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from checkpoint_schedules import Revolve
+from firedrake import dot, dx, grad
+from firedrake.adjoint import (
+    AdjFloat,
+    Control,
+    ReducedFunctional,
+    Tape,
+    continue_annotation,
+    get_working_tape,
+    pause_annotation,
+    set_working_tape,
+)
+from scipy import optimize
+
+from firedrake_models import Simulator, SteadyProblem, TapedSimulator
+from firedrake_models.levels.fields import Field, restriction
+from firedrake_models.problem import local_values
+from pyomo_tunable import CheckpointError
+
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
+
+@pytest.fixture(autouse=True)
+def taping():
+    with set_working_tape(Tape()):
+        continue_annotation()
+        yield
+        pause_annotation()
+
+
+def forms(mesh, conductivity=1.0, penalty=0.0):
+    space, (x,) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+    state, source, test = fd.Function(space), fd.Function(space), fd.TestFunction(space)
+    residual = fd.Constant(conductivity) * dot(grad(state), grad(test)) + (state**3 - source) * test
+    cost = (state - fd.sin(9 * x) / 20) ** 2 + 1e-5 * source**2
+    cost += fd.Constant(penalty) * source.dx(0) ** 2
+    outputs = {"cost": cost * dx(degree=3), "mean": state * dx}
+    return residual * dx, state, source, outputs, fd.DirichletBC(space, 0, "on_boundary")
+
+
+def rod(cells, grading=1, **keywords):
+    mesh = cells
+    if isinstance(cells, int):
+        mesh = fd.UnitIntervalMesh(cells)
+        mesh.coordinates.dat.data[:] **= grading
+    residual, state, source, outputs, ends = forms(mesh, **keywords)
+    control = Control(source)
+    fd.solve(residual == 0, state, ends, solver_parameters={"snes_rtol": 1e-12})
+    return {name: ReducedFunctional(fd.assemble(form), control) for name, form in outputs.items()}
+
+
+def solve(simulator, **options):
+    m = pyo.ConcreteModel()
+    m.u = simulator.variables(bounds=(-3, 2))
+    m.pde = simulator.block(m.u)
+    m.cost = pyo.Objective(expr=m.pde.outputs["cost"])
+    m.limit = pyo.Constraint(expr=m.pde.outputs["mean"] <= 0.005)
+    pyo.assert_optimal_termination(pyo.SolverFactory("tunable_sqp").solve(m, options=options))
+    return m
+
+
+def least(simulator, **options):
+    return pyo.value(solve(simulator, **options).cost)
+
+
+@pytest.fixture(scope="module")
+def reference():
+    """The optimum on 256 cells, by IPOPT with the exact Hessian of the same forms."""
+    simulator = Simulator(SteadyProblem(*forms(fd.UnitIntervalMesh(256))), surrogate=None)
+    m = pyo.ConcreteModel()
+    m.u = simulator.variables(bounds=(-3, 2))
+    m.pde = simulator.block(m.u)
+    m.cost = pyo.Objective(expr=1e6 * m.pde.outputs["cost"])
+    m.limit = pyo.Constraint(expr=m.pde.outputs["mean"] <= 0.005)
+    pyo.assert_optimal_termination(pyo.SolverFactory("tunable_ipopt").solve(m))
+    return pyo.value(m.cost) / 1e6
+
+
+def test_coarse_tapes_save_fine_runs_and_the_answer_is_loaded(reference):
+    outputs, runs = rod(256), []
+    outputs["cost"].eval_cb_pre = runs.append
+    alone = TapedSimulator(outputs)
+    assert least(alone) == pytest.approx(reference, rel=1e-5)
+    assert alone.counts()["fom_solves"] == len(runs)
+
+    simulator = TapedSimulator(outputs, coarse=[rod(12), rod(32)])
+    m = solve(simulator)
+    assert pyo.value(m.cost) == pytest.approx(reference, rel=1e-5)
+    assert simulator.counts()["fom_solves"] <= min(7, alone.counts()["fom_solves"] / 2)
+    simulator.load(m.u)
+    assert outputs["cost"](outputs["cost"].controls[0].control) == pytest.approx(pyo.value(m.cost))
+
+
+def test_the_fine_runs_do_not_grow_with_the_mesh_or_its_grading():
+    runs = []
+    for cells, grading in ((256, 1), (2048, 2)):
+        simulator = TapedSimulator(*(rod(n, grading, penalty=1e-7) for n in (cells, 48)))
+        solve(simulator)
+        runs.append(simulator.counts()["fom_solves"])
+    assert max(runs) <= runs[0] + 2
+
+
+def test_a_steady_field_has_a_coarse_problem_on_its_own_mesh(reference):
+    fine, coarse = (SteadyProblem(*forms(fd.UnitIntervalMesh(cells))) for cells in (256, 32))
+    simulator = Simulator(fine, [coarse])
+    assert least(simulator) == pytest.approx(reference, rel=1e-5)
+    assert simulator.counts()["fom_solves"] <= 7
+
+
+@pytest.mark.parametrize("kind", ["steady", "taped"])
+def test_a_mesh_hierarchy_supplies_the_coarse_problem(reference, kind):
+    mesh = fd.MeshHierarchy(fd.UnitIntervalMesh(32), 3)[-1]
+    simulator = (
+        TapedSimulator(rod(mesh)) if kind == "taped" else Simulator(SteadyProblem(*forms(mesh)))
+    )
+    assert least(simulator) == pytest.approx(reference, rel=1e-5)
+    assert simulator.counts()["coarse_solves"] > 0
+    assert simulator.counts()["fom_solves"] <= 7
+
+
+def test_a_resumed_solve_repeats_no_fine_run_and_other_physics_is_refused(tmp_path):
+    path = tmp_path / "checkpoint"
+    first, second = (TapedSimulator(rod(256), [rod(32)]) for _ in range(2))
+    assert least(first, checkpoint=path) == pytest.approx(least(second, checkpoint=path), rel=1e-12)
+    assert second.counts()["fom_solves"] == 0
+    with pytest.raises(CheckpointError, match="identity"):
+        solve(TapedSimulator(rod(256, conductivity=1.01)), checkpoint=path)
+
+
+def cooling(steps, schedule=None, constant_jacobian=False):
+    """Time stepping with a number for each step, a rate in the matrix, and two outputs."""
+    tape = Tape()
+    set_working_tape(tape)
+    if schedule:
+        tape.enable_checkpointing(schedule)
+    mesh = fd.UnitIntervalMesh(4)
+    space, numbers = fd.FunctionSpace(mesh, "CG", 1), fd.FunctionSpace(mesh, "R", 0)
+    now, before, trial, test = (
+        fd.Function(space),
+        fd.Function(space),
+        *(make(space) for make in (fd.TrialFunction, fd.TestFunction)),
+    )
+    rate, power = fd.Function(numbers, val=0.5), fd.Function(numbers)
+    powers = [fd.Function(numbers, val=1.0) for _ in range(steps)]
+    controls = [Control(each) for each in powers] + [Control(rate)]
+    left, right = (1 + rate / steps) * trial * test * dx, (before + power / steps) * test * dx
+    problem = fd.LinearVariationalProblem(left, right, now, constant_jacobian=constant_jacobian)
+    solver, cost = fd.LinearVariationalSolver(problem), 0.0
+    mean = fd.assemble(rate**2 * dx)
+    for step in tape.timestepper(iter(range(steps))):
+        power.assign(powers[step])
+        solver.solve()
+        before.assign(now)
+        cost += fd.assemble(((now - 1) ** 2 + 0.1 * power**2) * dx)
+    return {"mean": ReducedFunctional(mean, controls), "cost": ReducedFunctional(cost, controls)}
+
+
+def cooled(x):
+    temperature, cost, steps = 0.0, 0.0, len(x) - 1
+    for power in x[:-1]:
+        temperature = (temperature + power / steps) / (1 + x[-1] / steps)
+        cost += (temperature - 1) ** 2 + 0.1 * power**2
+    return cost
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [{"schedule": Revolve(3, 1)}, {"constant_jacobian": True}],
+    ids=["schedule", "constant"],
+)
+def test_time_stepping_has_the_derivatives_of_its_recurrence(keywords):
+    model = TapedSimulator(cooling(3, **keywords))._full
+    for x in np.array([[0.2, 0.4, 0.6, 0.9], [1.0, -0.5, 0.3, 2.0]]):
+        expected = [[0, 0, 0, 2 * x[-1]], optimize.approx_fprime(x, cooled)]
+        assert model.value(x) == pytest.approx([x[-1] ** 2, cooled(x)])
+        assert model.jacobian(x) == pytest.approx(np.array(expected), abs=1e-6)
+
+
+def test_a_coarse_tape_may_have_fewer_steps_and_so_fewer_controls():
+    limits = [(-3, 2)] * 4 + [(-(0.005**0.5), 0.005**0.5)]
+    expected = optimize.minimize(cooled, np.zeros(5), bounds=limits, tol=1e-13).fun
+    assert least(TapedSimulator(cooling(4), [cooling(2)])) == pytest.approx(expected, rel=1e-6)
+
+
+def test_plain_numbers_and_a_scale_are_taken():
+    a, b = AdjFloat(1.0), AdjFloat(1.0)
+    controls = [Control(a), Control(b)]
+    outputs = {
+        "cost": ReducedFunctional((a - 1) ** 2 + (b - 2) ** 2, controls),
+        "mean": ReducedFunctional(a + b, controls, scale=0.005),
+    }
+    simulator = TapedSimulator(outputs)
+    simulator.load(solve(simulator).u)
+    assert [control.tape_value() for control in controls] == pytest.approx([0, 1], abs=1e-6)
+
+
+@pytest.mark.parametrize("element", [("CG", 2), ("DG", 0), ("DG", 1)])
+def test_averages_keep_a_field_s_bounds_and_its_shape(element):
+    meshes = [fd.UnitSquareMesh(cells, cells) for cells in (18, 7)]
+    spaces = [fd.VectorFunctionSpace(mesh, *element) for mesh in meshes]
+    fine, coarse = (local_values(fd.Function(s).interpolate(s.mesh().coordinates)) for s in spaces)
+    averages = restriction(*([Field.on(space, [])] for space in spaces))
+    assert averages.min() >= 0
+    assert averages.sum(axis=1) == pytest.approx(1)
+    assert averages @ fine == pytest.approx(coarse, abs=0.06)
+
+
+def test_bad_outputs_are_named():
+    outputs, other = rod(4), rod(4)
+    unrelated = ReducedFunctional(other["cost"].functional, outputs["cost"].controls)
+    for given, coarse, message in [
+        (outputs["cost"], (), "must be a dictionary"),
+        ({"cost": outputs["cost"].functional}, (), "must be a ReducedFunctional"),
+        (outputs | {"mean": other["mean"]}, (), "other controls"),
+        ({"cost": unrelated}, (), "depends on no control"),
+        (outputs, [{"cost": other["cost"]}], r"coarse\[0\] has the outputs"),
+        (outputs, [rod(8)], "coarsest first"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            TapedSimulator(given, coarse)
+
+
+def test_a_solve_adds_nothing_to_the_working_tape():
+    outputs, coarse = rod(16), rod(8)
+    problem, blocks = (
+        SteadyProblem(*forms(fd.UnitIntervalMesh(4))),
+        len(get_working_tape().get_blocks()),
+    )
+    solve(TapedSimulator(outputs, coarse))
+    solve(Simulator(problem))
+    assert len(get_working_tape().get_blocks()) == blocks
+
+
+def test_two_ranks_reach_the_same_optimum(reference, environment, tmp_path):
+    script = (
+        "import runpy, sys; t = runpy.run_path(sys.argv[1]); t['continue_annotation']()\n"
+        "simulator = t['TapedSimulator'](t['rod'](256), [t['rod'](32)])\n"
+        "print(t['least'](simulator, checkpoint='checkpoint'), flush=True)"
+    )
+    command = ["mpiexec", "-n", "2", sys.executable, "-c", script, __file__]
+    run = subprocess.run(
+        command,
+        cwd=tmp_path,
+        env=environment | {"PYOP2_CFLAGS": "-O0 -g0"},
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert run.returncode == 0, run.stderr
+    assert [float(word) for word in run.stdout.split()] == pytest.approx([reference] * 2, rel=1e-5)
