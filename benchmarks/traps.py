@@ -56,7 +56,7 @@ TRAPS = {
         is_boxed=True,
     ),
     "far below its start": Trap(
-        lambda x: [x[0] / 4e-9 + 4e-9 / x[0]], [1], (1e-30, None), 2, digits=17
+        lambda x: [x[0] / 4e-9 + 4 / (1 + x[0] / 4e-9) - 1], [1e-4], (0, 1), 2, digits=17
     ),
     "coarse constraint": Trap(
         lambda x: [x[0] + x[1], round(0.02 / (x[0] * x[1]), 7) - 0.00500003],

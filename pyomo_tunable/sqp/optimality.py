@@ -136,6 +136,11 @@ def measure(point: Point, duals: Array, scales: Scales, settings: Settings) -> R
     against = np.maximum(unit, np.append(terms, np.minimum(np.abs(duals) * reach, steepness)))
 
     tol = settings.tol * (SCALED_SLACK if settings.is_set("tol") else 1.0)
+    # Terms far larger than the gradient leave more round-off than tol, up to a point.
+    tol = min(
+        max(tol, EPSILON * largest(pull * sizes) / (steepness or np.inf)),
+        max(tol, STALE * settings.tol),
+    )
     relative = largest(errors) / (scales.objective or np.inf)
     local = largest(errors / np.maximum(against, np.maximum(EPSILON * errors, 1e-300)))
     reported = _in_model_units(point, duals) if settings.is_set("tol") else relative
