@@ -136,15 +136,14 @@ def measure(point: Point, duals: Array, scales: Scales, settings: Settings) -> R
     against = np.maximum(unit, np.append(terms, np.minimum(np.abs(duals) * reach, steepness)))
 
     tol = settings.tol * (SCALED_SLACK if settings.is_set("tol") else 1.0)
-    # Terms far larger than the gradient leave more round-off than tol, up to a point.
-    tol = min(
-        max(tol, EPSILON * largest(pull * sizes) / (steepness or np.inf)),
-        max(tol, STALE * settings.tol),
-    )
+    # Multipliers that blow up magnify the round-off in slopes that have faded, up to a point.
+    magnified = EPSILON * largest(duals[size:] * scales.steepest_rows) / (steepness or np.inf)
+    tol = max(tol, min(magnified, SCALED_SLACK * settings.tol))
     relative = largest(errors) / (scales.objective or np.inf)
     local = largest(errors / np.maximum(against, np.maximum(EPSILON * errors, 1e-300)))
     reported = _in_model_units(point, duals) if settings.is_set("tol") else relative
-    settled = bool((missed <= wanted).all()) and relative <= tol and reported <= settings.tol
+    settled = bool((missed <= wanted).all()) and relative <= tol
+    settled &= reported <= settings.tol or not settings.is_set("tol")
     stated = np.inf
     if settings.is_set("tol"):
         stated = settings.tol / (problem.objective_scale or 1.0) * largest(sizes)

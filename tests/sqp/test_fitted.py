@@ -117,6 +117,12 @@ def test_a_huge_number_for_a_failure_does_not_spoil_the_models(solve_box):
     assert result.x == approx([1, 1.5, 2], abs=1e-4)
 
 
+def test_a_thin_layer_at_a_bound_is_not_jumped_over(solve_box):
+    result = solve_box([1e-4], lambda x: x[0] / 4e-9 + 4 / (1 + x[0] / 4e-9), bounds=(0, 1))
+    assert result.status is not Status.OPTIMAL or result.objective == approx(3)
+    assert result.objective < 3.5
+
+
 def limited(x):
     return [bowl(x), x @ x]
 

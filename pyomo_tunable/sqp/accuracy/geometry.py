@@ -4,8 +4,9 @@ from pyomo_tunable.arrays import Array
 from pyomo_tunable.evaluation.blackbox import BlackBox
 from pyomo_tunable.evaluation.side_by_side import workers
 from pyomo_tunable.sqp.accuracy.fitted import Interpolant
+from pyomo_tunable.sqp.accuracy.last_runs import last_runs, lower_among
 from pyomo_tunable.sqp.accuracy.outer import OuterIteration
-from pyomo_tunable.sqp.accuracy.sampling import Doubt, best_runs, doubts, interpolants, overshoot
+from pyomo_tunable.sqp.accuracy.sampling import Doubt, best_runs, doubts, interpolants
 from pyomo_tunable.sqp.search.line_search import LineSearch
 
 # The loss that errors are expected to cause, per unit of promised gain: after a success, and not.
@@ -21,7 +22,7 @@ class Geometry:
         self.hidden = 0.0
         self._outer = outer
         self._doubts: list[Doubt] = []
-        self._runs, self._center, self._has_overshot = 0, b"", False
+        self._runs, self._center, self._tested = 0, b"", set[BlackBox]()
         self._workers = workers(outer.settings.executor) or 1
 
     def refines(self, search: LineSearch | None, is_final: bool) -> bool:
@@ -30,30 +31,37 @@ class Geometry:
         if search is None or not interpolants(iterate.point):
             return False
         if self._center != iterate.point.x.tobytes():
-            self._runs, self._center, self._has_overshot = 0, iterate.point.x.tobytes(), False
+            self._runs, self._center, self._tested = 0, iterate.point.x.tobytes(), set()
         reach = 1.0 if is_final else outer.reach.length
         self._doubts = doubts(iterate, search, reach, is_final)
         worst = max(self._doubts, key=lambda doubt: doubt.loss * (not doubt.is_tolerable))
         self.hidden = 0.0 if worst.is_tolerable else worst.loss
         gain = search.gain * min(1.0, reach / (search.step.length or 1.0)) / 2
         allowed = (WARY if is_final or outer.reach.setbacks else BOLD) * gain
-        model: Interpolant | None = worst.model
         is_open = self.hidden > allowed and self._runs < RUNS_PER_INPUT * worst.model.sizes.size + 2
         if is_open and (points := best_runs(worst, self._workers, reach)):
             self._runs += len(points)
             worst.model.box.values(points)
-        elif is_final and not self._has_overshot and (beyond := overshoot(worst, iterate, search)):
-            self._has_overshot = True
-            worst.model.box.values(beyond)
-        else:  # a verdict must not rest on noise that only a poor fit suggests
-            model = next(
-                (d.model for d in self._doubts if is_final and d.model.refutes_noise()), None
-            )
-        if model is None:
-            return False
+            return self._refit(worst.model)
+        return is_final and any(self._tests(doubt, search) for doubt in self._doubts)
+
+    def _tests(self, doubt: Doubt, search: LineSearch) -> bool:
+        """Makes the runs that a verdict needs of one block. True if there were any."""
+        outer, model = self._outer, doubt.model
+        if model.box not in self._tested and (points := last_runs(doubt, outer.iterate, search)):
+            self._tested.add(model.box)
+            model.box.values(points)
+            if (x := lower_among(points, doubt, outer.iterate, search)) is None:
+                return self._refit(model)
+            outer.start_at(x)
+            return True
+        return model.refutes_noise() and self._refit(model)
+
+    def _refit(self, model: Interpolant) -> bool:
+        outer = self._outer
         outer.replace_model(
             outer.models.replaced(
-                iterate.point, lambda maker, old: maker.renewed(old) if old is model else old
+                outer.iterate.point, lambda maker, old: maker.renewed(old) if old is model else old
             )
         )
         return True

@@ -11,13 +11,12 @@ import numpy as np
 
 from pyomo_tunable.arrays import Array, largest
 from pyomo_tunable.evaluation.model import Point
-from pyomo_tunable.evaluation.resolution import CLEAR
 from pyomo_tunable.sqp.accuracy.fitted import Interpolant
 from pyomo_tunable.sqp.iterate import Iterate
 from pyomo_tunable.sqp.search.line_search import LineSearch
 from pyomo_tunable.sqp.step.active_set import ActiveSet
 from pyomo_tunable.sqp.step.kkt import Projector
-from pyomo_tunable.sqp.termination.evidence import objective_noise, objective_resolution
+from pyomo_tunable.sqp.termination.evidence import objective_resolution
 
 # A multiplier within this many standard deviations of zero may have the wrong sign.
 SURE_SIGN = 2.0
@@ -120,24 +119,6 @@ def best_runs(doubt: Doubt, count: int, reach: float) -> list[Array]:
         best = np.argmax(is_good & is_near) if (is_good & is_near).any() else np.argmin(left)
         points.append(candidates[usable][best])
     return points
-
-
-def overshoot(doubt: Doubt, iterate: Iterate, search: LineSearch) -> list[Array]:
-    """A run beyond a step whose gain is lost in noise, where the model expects a clear rise.
-
-    Far runs can make a fit too curved, and it then understates the gain.
-    """
-    model, noise = doubt.model, objective_noise(iterate)
-    if not (noise and doubt.directions.size and iterate.feasible) or iterate.converged:
-        return []
-    step = model.scaled(model.center + search.step.direction[model.box.block.inputs])
-    along = doubt.directions.T @ np.linalg.lstsq(doubt.directions.T, step)[0]
-    if not (along.any() and search.gain > 0):
-        return []
-    distance = min(largest(along) * np.sqrt(2 * CLEAR * noise / search.gain), DISTANCES[0])
-    return [
-        x for x in model.at(distance * along[None] / largest(along)) if model.box.lacks("value", x)
-    ]
 
 
 def _shown_shares(
