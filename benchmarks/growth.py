@@ -81,8 +81,38 @@ def valley(size: int) -> pyo.ConcreteModel:
     return m
 
 
+def control(size: int) -> pyo.ConcreteModel:
+    """A discretised ODE with a bounded control, and a block that rates its end."""
+    steps = size // 2
+    m = pyo.ConcreteModel()
+    m.y = pyo.Var(range(steps + 1), initialize=1.0)
+    m.u = pyo.Var(range(steps), initialize=0.0, bounds=(-1, 1))
+    m.y[0].fix()
+    m.ode = pyo.Constraint(
+        range(steps), rule=lambda m, i: m.y[i + 1] - m.y[i] == (m.u[i] - m.y[i] ** 3) / steps
+    )
+    m.box = TunableBlock([m.y[steps]], ["cost"], np.cosh, np.sinh)
+    effort = sum(u**2 for u in m.u.values()) / steps
+    m.cost = pyo.Objective(expr=m.box.outputs["cost"] + effort / 20)
+    return m
+
+
+def limits(size: int) -> pyo.ConcreteModel:
+    """Two inputs, and a limit on each output that the start violates."""
+    angles = np.linspace(0, np.pi / 2, size)
+    normals = np.c_[np.cos(angles), np.sin(angles)]
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var([0, 1], initialize=3.0)
+    m.box = TunableBlock(m.x, range(size), lambda x: normals @ x**2, lambda x: 2 * normals * x)
+    m.limits = pyo.Constraint(range(size), rule=lambda m, i: m.box.outputs[i] <= 1)
+    m.cost = pyo.Objective(expr=-m.x[0] - m.x[1])
+    return m
+
+
 # Each case's model, and the smaller of its two sizes.
 CASES: dict[str, tuple[Callable[[int], pyo.ConcreteModel], int]] = {
+    "variables": (control, 3000),
+    "rows": (limits, 3000),
     "outputs": (fit, 1000),
     "norm": (lambda size: fit(size, pyo.sqrt), 1000),
     "inputs": (diagonal, 3000),

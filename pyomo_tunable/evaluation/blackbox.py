@@ -150,6 +150,7 @@ class BlackBox:
         source, size = self.source(label), self.shape[1]
 
         def product(vector: Array) -> Array:
+            self.ledger.check_time()
             return self.call(
                 label, account, lambda: as_array(hessian @ vector.flatten(), (size,), source)
             )

@@ -57,7 +57,6 @@ class Corrected:
         self.center = center
         self._largest = magnitudes
         self.has_hessian = surrogate.has_hessian
-        self.local_hessian = getattr(surrogate.built, "_local_hessian", None)
         self.added: Any = None
         self.is_anchored = False
         self.understates = False

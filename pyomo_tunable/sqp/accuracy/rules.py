@@ -28,6 +28,7 @@ class ModelRules:
         constraint_lag: What the constraints' errors are compared with, in (rel-error2).
         further_credit: What the error may grow by, where the merit is below the Cauchy point's.
         admit: Finds a Cauchy point when (cauchy-cond) fails.
+        inner_tolerance: The residual at which the inner iteration may end.
         is_creeping: Ends the inner iteration early.
         confirm_early: Moves to the inner solution without building a model there.
         anticipate: Tightens the next model's tolerance.
@@ -41,6 +42,7 @@ class ModelRules:
     constraint_lag: Callable[[Iterate], Array] = _violations
     further_credit: Callable[..., float | None] = _nothing
     admit: Callable[..., Any] = _nothing
+    inner_tolerance: Callable[..., float | None] = _nothing
     is_creeping: Callable[..., bool | None] = _nothing
     confirm_early: Callable[..., bool | None] = _nothing
     anticipate: Callable[..., Any] = _nothing

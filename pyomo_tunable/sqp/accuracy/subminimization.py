@@ -49,8 +49,8 @@ class Candidate:
         return {"step_length": cauchy.move.alpha, "inner": self.inner, "decrease": decrease}
 
 
-def subminimize(region: Region, cauchy: CauchyPoint, stepper: Stepper) -> Candidate:
-    """Goes on from the Cauchy point, inside the region.
+def subminimize(region: Region, cauchy: CauchyPoint, stepper: Stepper, enough: float) -> Candidate:
+    """Goes on from the Cauchy point, inside the region, to a residual that is small ``enough``.
 
     The inner penalty may change. The result is the last iterate that is no worse than the Cauchy
     point under the outer one (simple-cond).
@@ -73,6 +73,7 @@ def subminimize(region: Region, cauchy: CauchyPoint, stepper: Stepper) -> Candid
             return best
         if (
             len(inner) > stepper.settings.max_inner_iter
+            or iterate.distance < enough
             or region.accuracy.is_solved(iterate, region.merit)
             or region.distance(point) > DIVERGING
             or region.accuracy.rules.is_creeping(cut_gains, region.decrease(point))
