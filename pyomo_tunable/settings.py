@@ -84,7 +84,10 @@ class Settings:
         None, _duration, "Seconds after which no further callback is started."
     )
     max_evaluations: int | None = _option(
-        None, _count, "Most new simulations over all blocks, finite differences included."
+        None,
+        _count,
+        "Most new simulations over all blocks. A run of AtTolerance counts as one, and so does "
+        "a build that simulates nothing through request.exact.",
     )
     use_surrogates: bool = _option(
         True,

@@ -18,7 +18,6 @@ from pyomo_tunable.evaluation.shapes import Layout, as_array
 from pyomo_tunable.evaluation.side_by_side import run_side_by_side
 from pyomo_tunable.problem import Block
 from pyomo_tunable.record import Record
-from pyomo_tunable.result import Status, Stop
 
 NO_KEY = np.empty(0)
 COUNTERS = {"value": "simulations", "jacobian": "jacobians", "hessian": "hessians"}
@@ -212,8 +211,8 @@ class BlackBox:
             return self._keep(self.memory.restore(kind, x, key))
         self._before_paying(kind)
         self.ledger.check_time()
-        if kind == "value" and self.ledger.simulations_left() < 1:
-            raise Stop(Status.EVALUATION_LIMIT)
+        if kind == "value":
+            self.ledger.require_budget()
         arguments = (x.copy(), key.copy()) if kind == "hessian" else (x.copy(),)
         return self.receive(kind, x, lambda: getattr(self.block, kind)(*arguments), key)
 

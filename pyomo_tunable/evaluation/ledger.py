@@ -23,6 +23,7 @@ class Ledger:
         self.comm = comm if comm is not None and comm.size > 1 else None
         self._started = time.perf_counter()
         self._accounted = 0.0
+        self._other_runs = 0
 
     @property
     def is_root(self) -> bool:
@@ -33,11 +34,24 @@ class Ledger:
         """The costs so far."""
         return dataclasses.replace(self.costs, seconds=time.perf_counter() - self._started)
 
+    @property
+    def spent(self) -> int:
+        """The expensive calls that ``max_evaluations`` limits. Restored ones are free."""
+        return self.costs.simulations - self.costs.restored + self._other_runs
+
     def simulations_left(self) -> float:
-        """How many more simulations ``max_evaluations`` allows. Restored ones are free."""
+        """How many more of them are allowed."""
         limit = self.settings.max_evaluations
-        spent = self.costs.simulations - self.costs.restored
-        return float("inf") if limit is None else limit - spent
+        return float("inf") if limit is None else limit - self.spent
+
+    def require_budget(self) -> None:
+        """Stops the solve if no further expensive call is allowed."""
+        if self.simulations_left() < 1:
+            raise Stop(Status.EVALUATION_LIMIT)
+
+    def charge(self) -> None:
+        """Counts an expensive call that is no call of a block's ``value``."""
+        self._other_runs += 1
 
     def check_time(self) -> None:
         """Stops the solve when its time is up."""

@@ -137,8 +137,18 @@ def build_surrogate(
         return CheckedSurrogate(box, built, (x.copy(), key))
 
     box.ledger.check_time()
+    # The package's own builders do nothing expensive but through the box.
+    is_opaque, spent = (
+        not type(builder).__module__.startswith("pyomo_tunable.")
+        and builder is box.block.surrogate,
+        box.ledger.spent,
+    )
+    if is_opaque and (box.block.value is None or box.lacks("value", x)):
+        box.ledger.require_budget()
     box.ledger.costs.surrogate_builds += builder is box.block.surrogate
     built = box.call("surrogate", "build_seconds", lambda: builder(request), shared=False)
+    if is_opaque and box.ledger.spent == spent and not box.knows("value", x):
+        box.ledger.charge()
     if isinstance(built, float) and not np.isfinite(built):
         raise EvaluationError(f"{box.source('surrogate')} returned NaN or inf.")
     surrogate = CheckedSurrogate(box, built, (x.copy(), key))
@@ -156,6 +166,8 @@ def _remember(
     if box.memory.is_stored("call", x, key):
         record = box.memory.restore("call", x, key)
     else:
+        box.ledger.require_budget()
+        box.ledger.charge()
         try:
             arrays, failure = box.call("the surrogate", "surrogate_seconds", run), None
         except EvaluationError as error:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from pyomo_tunable import EvaluationError, Surrogate
+from pyomo_tunable import AtTolerance, EvaluationError, Surrogate
 from pyomo_tunable.result import Status
 
 
@@ -108,6 +108,28 @@ def test_a_stop_returns_the_best_point_and_the_history(solve_box, arguments, sta
     assert result.objective == optimize.rosen(result.x) < optimize.rosen([-1.2, 1])
     assert result.objective <= min(iteration.objective for iteration in result.history)
     assert result.costs.simulations <= arguments.get("max_evaluations", np.inf)
+
+
+@pytest.mark.parametrize("kind", ["builder", "AtTolerance"])
+def test_max_evaluations_covers_simulations_that_are_no_calls_of_value(solve_box, kind):
+    def build(request):
+        return Surrogate(
+            optimize.rosen,
+            optimize.rosen_der,
+            lambda x: 0 if abs(x - request.x).max() < 0.1 else np.inf,
+        )
+
+    calls = []
+
+    def simulate(x, tolerance):
+        calls.append(x)
+        return optimize.rosen(x), optimize.rosen_der(x), tolerance
+
+    surrogate = (
+        AtTolerance(simulate) if kind == "AtTolerance" else lambda r: calls.append(r) or build(r)
+    )
+    result = solve_box([-1.2, 1], surrogate=surrogate, max_evaluations=4)
+    assert (result.status, len(calls)) == (Status.EVALUATION_LIMIT, 4)
 
 
 def test_no_callback_starts_after_the_time_limit(solve_box):

@@ -90,13 +90,13 @@ def solve(
 def _runs(callbacks: Callbacks, options: Mapping[str, Any]) -> Result:
     """Runs IPOPT until an answer passes the SQP method's test, or no remedy is left."""
     model, progress = callbacks.model, callbacks.progress
-    x = starting_point(model.problem, model.boxes)
+    x = start = starting_point(model.problem, model.boxes)
     scaling = Scaling(model.problem, model.boxes, x)
     scaling.probe(x)
     test = FinalTest(model.problem, scaling, progress)
     callbacks.watcher = test.watch
     for run in range(MAX_RUNS):
-        ipopt = _configured(callbacks, options, test.scales_at(model, x), run)
+        ipopt = _configured(callbacks, options, test.scales_at(model, x), run, x is not start)
         result = _run(ipopt, callbacks, x)
         if result.status not in (Status.OPTIMAL, Status.STALLED, Status.INFEASIBLE):
             break
@@ -107,6 +107,8 @@ def _runs(callbacks: Callbacks, options: Mapping[str, Any]) -> Result:
             result, again = test.judge(result, callbacks.point(result.x), duals)
         except EvaluationError as error:
             return _result(callbacks, Status.EVALUATION_FAILED, str(error))
+        if result.status is Status.INFEASIBLE and run == 0:  # IPOPT's own scaling may be to blame
+            again = start
         if again is None:
             break
         x, callbacks.latest = again, None
@@ -114,7 +116,7 @@ def _runs(callbacks: Callbacks, options: Mapping[str, Any]) -> Result:
 
 
 def _configured(
-    callbacks: Callbacks, options: Mapping[str, Any], scales: Scales | None, run: int
+    callbacks: Callbacks, options: Mapping[str, Any], scales: Scales | None, run: int, is_warm: bool
 ) -> Any:
     problem, settings = callbacks.model.problem, callbacks.progress.ledger.settings
     ipopt = cyipopt_module().Problem(
@@ -129,7 +131,7 @@ def _configured(
     defaults: dict[str, Any] = {
         "tol": float(settings.tol),
         "constr_viol_tol": float(settings.constr_viol_tol),
-        "max_iter": LARGEST_INTEGER,  # the history counts the iterations, over both runs
+        "max_iter": LARGEST_INTEGER,  # the history counts the iterations, over all runs
         "dual_inf_tol": UNLIMITED,  # these two are in the model's units
         "compl_inf_tol": UNLIMITED,
         "bound_relax_factor": 0.0,
@@ -139,10 +141,14 @@ def _configured(
     if not isinstance(callbacks, CallbacksWithHessian):
         defaults["hessian_approximation"] = "limited-memory"
         defaults["limited_memory_max_history"] = LBFGS_HISTORY
-    if scales is not None and (factors := scaling_factors(problem, scales, run > 0)) is not None:
-        defaults["nlp_scaling_method"] = "user-scaling"
-        ipopt.set_problem_scaling(*factors)
-    if run:
+    if scales is not None:
+        objective, *others = scaling_factors(problem, scales, is_first=run == 0)
+        if others[0] is None:
+            defaults["obj_scaling_factor"] = objective
+        else:
+            defaults["nlp_scaling_method"] = "user-scaling"
+            ipopt.set_problem_scaling(objective, *others)
+    if is_warm:
         defaults |= WARM_START | {"tol": settings.tol / 10**run}
     for name, setting in {**defaults, **options}.items():
         ipopt.add_option(name, setting)

@@ -11,24 +11,27 @@ SMALLEST, LARGEST, LARGEST_VARIABLE = 1e-2, 1e2, 1e4
 
 
 def scaling_factors(
-    problem: Problem, scales: Scales, always: bool
-) -> tuple[float, Array, Array] | None:
-    """Factors for objective, variables and constraints; ``None`` if IPOPT's own scaling will do."""
+    problem: Problem, scales: Scales, is_first: bool
+) -> tuple[float, Array | None, Array | None]:
+    """Factors for objective, variables and constraints. ``None`` leaves the last two to IPOPT.
 
+    The first run keeps what the model was written for: the user's factors and no others, or IPOPT's
+    own scaling for a model that is mostly algebra, or whose sizes are ordinary.
+    """
     stated = (problem.objective_scale, problem.variable_scale, problem.constraint_scale)
     is_stated = any(given is not None for given in stated)
 
     def factors(sizes: Array, given: Array | float | None, largest: float = LARGEST) -> Array:
         sizes = np.where(sizes > 0, sizes, 1.0)
         found = np.where(sizes < SMALLEST, 1 / sizes, np.minimum(1.0, largest / sizes))
-        if is_stated and not always:  # a user who scales some quantities means the rest as they are
-            found = np.ones(sizes.size)
+        found = np.ones(sizes.size) if is_stated and is_first else found
         return found if given is None else np.where(np.isnan(given), found, given)
 
     variables = factors(scales.variables, problem.variable_scale, LARGEST_VARIABLE)
-    objective = factors(np.array([scales.objective]), problem.objective_scale)
+    objective = float(factors(np.array([scales.objective]), problem.objective_scale)[0])
     constraints = factors(scales.constraints, problem.constraint_scale)
-    is_plain = (variables == 1).all() and (np.append(objective, constraints) <= 1).all()
-    if is_plain and not always and not is_stated:
-        return None
-    return float(objective[0]), variables, constraints
+    is_algebra = 2 * sum(len(block.inputs) for block in problem.blocks) < variables.size
+    is_ordinary = (variables == 1).all() and (constraints <= 1).all()
+    if is_first and not is_stated and (is_algebra or is_ordinary):
+        return 1.0 if is_algebra else max(objective, 1.0), None, None
+    return objective, variables, constraints
