@@ -49,7 +49,9 @@ The names in parentheses are the paper's.
 |---|---|---|
 {options}
 
-`timelimit` and `max_wall_time` are other names for `time_limit`. Pyomo's `tee`, `logfile`,
+[Units, digits and verdicts](units.md) says how the tolerances are applied. `timelimit`, `max_wall_time` and
+`max_cpu_time` are other names for `time_limit`. `tunable_sqp` passes over the IPOPT options that
+[wrappers](wrappers.md) set. Pyomo's `tee`, `logfile`,
 `load_solutions`, `suffixes` and `report_timing` work as usual. Keywords about files and executables,
 such as `keepfiles`, are accepted by the legacy interface and have no effect.
 
@@ -58,7 +60,7 @@ such as `keepfiles`, are accepted by the legacy interface and have no effect.
 It gives IPOPT the problem that `tunable_sqp` solves, with the outputs substituted and without the
 surrogates. Pyomo's `cyipopt` solver keeps outputs as variables, so its iterates differ.
 
-`tunable_ipopt` honours the options above as far as `difference_step`, except `use_surrogates`, and
+`tunable_ipopt` honours the options above as far as `difference_step`, except `use_surrogates` and `preset`, and
 ignores the rest. Every other name goes to IPOPT. These of IPOPT's defaults are changed:
 
 | IPOPT's option | value | reason |
@@ -66,13 +68,13 @@ ignores the rest. Every other name goes to IPOPT. These of IPOPT's defaults are 
 | `bound_relax_factor` | 0 | A simulator is never called outside its bounds. |
 | `hessian_approximation` | `limited-memory` if a block has no `hessian` | IPOPT needs all second derivatives or none. |
 | `limited_memory_max_history` | {history} | A long history saves simulations. |
-| `nlp_scaling_method` | `user-scaling` if the model has scaling factors | The suffix is meant to be used. |
+| `nlp_scaling_method` | `user-scaling` if the model has scaling factors, or blocks in unusual units | It gets the solver's sizes. |
+| `dual_inf_tol`, `compl_inf_tol` | none | They are in the model's units. |
 | `print_level` | 0 | `tee=True` prints the same table as for `tunable_sqp`. 5 adds IPOPT's own. |
 
-IPOPT applies `tol` to its scaled problem. Its answer is reported as optimal if it is feasible and
-its KKT residual, measured as for `tunable_sqp`, is within {slack} times `tol`. If IPOPT ends short
-of that for lack of progress, it runs once more from its last point, unscaled and with central
-differences. When a limit stops it, its point is its last iterate.
+IPOPT's answer gets the same final test as that of `tunable_sqp`, with {slack} times `tol`. If it fails, IPOPT
+runs up to three more times, with the sizes known by then and with central differences. When a limit stops
+it, its point is its last iterate.
 
 ## Results
 
@@ -83,9 +85,9 @@ These are attributes of `results.solver` with `pyomo.environ.SolverFactory`, and
 |---|---|
 | `reason`, `message` | The status of the table below, and its particulars with what to try next. |
 | `verified` | Whether the values come from the true functions. If not, they rest on a surrogate's error bound. |
-| `kkt_residual`, `constraint_violation` | What `tol` and `constr_viol_tol` limit. |
+| `kkt_residual`, `constraint_violation` | What `tol` and `constr_viol_tol` limit. The residual is relative to the objective's size unless you set `tol`. |
 | `iterations` | Outer iterations. |
-| `simulations`, `jacobians`, `hessians` | Calls of the true functions over all blocks. Finite differences count as simulations. |
+| `simulations`, `jacobians`, `hessians` | Calls of the true functions over all blocks. Finite differences and the runs of fitted models count as simulations. |
 | `surrogate_builds`, `surrogate_calls` | Calls of the builders, and points at which a surrogate was evaluated. |
 | `failures`, `restored` | Evaluations that failed, and simulations read from the checkpoint. |
 | `seconds` | The time of the algorithm, without that of reading the model. |

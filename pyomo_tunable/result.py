@@ -20,7 +20,7 @@ class Status(Enum):
     )
     STALLED = (
         "No step lowers the merit function. Test the derivatives with check_block, "
-        "rescale the model, or loosen tol."
+        "start elsewhere, or loosen tol."
     )
     NOISY = (
         "Noise in a block's values hides further progress. "

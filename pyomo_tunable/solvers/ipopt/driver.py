@@ -75,6 +75,8 @@ def solve(
         raise ValueError(f"hessian_approximation is 'exact', but '{lacking[0]}' has no hessian.")
     kind = CallbacksWithHessian if exact and not lacking else Callbacks
     with open_boxes(problem, settings, starting_sizes(problem)) as (boxes, ledger):
+        for box in boxes:  # the final test must not ask for more than IPOPT does
+            box.has_hessian &= kind is CallbacksWithHessian
         no_result = cyipopt_module().CyIpoptEvaluationError
         callbacks = kind(Model(problem, boxes), Progress(problem, ledger, observer), no_result)
         try:
