@@ -94,7 +94,8 @@ class Fit:
         roots = [
             np.sqrt(variance) * errors.slope_root for variance, errors in self._groups(weights)
         ]
-        return np.linalg.qr(np.hstack([np.zeros((size, size)), *roots]).T, mode="r").T
+        stacked = np.hstack([np.zeros((size, size)), *roots]).T
+        return np.transpose(np.linalg.qr(stacked, mode="r"))
 
     def variance_at(self, weights: Array, steps: Array) -> Array:
         """The variance of the miss in the outputs' weighted sum, for a run at each step."""

@@ -132,7 +132,7 @@ class Errors:
         """For a run at each step, the variance of its miss, and its covariance with the slope's."""
         design, weights = self.design, prior.degree_weights(self.length)
         parts = zip(weights, prior.degree_covariances(design.steps, steps), strict=True)
-        cross = design.observations(sum(w * part for w, part in parts) + self.ratio)
+        cross = design.observations(np.sum([w * part for w, part in parts], axis=0) + self.ratio)
         own = zip(weights, prior.degree_covariances(steps, steps), strict=True)
         unknowable = prior.variance_beyond(steps, self.length) + self.ratio
         variance = sum(w * np.diag(part) for w, part in own) + self.ratio
@@ -146,7 +146,7 @@ class Errors:
 
 def _root(covariance: Array) -> Array:
     try:
-        return np.linalg.cholesky(covariance)
+        return np.asarray(np.linalg.cholesky(covariance), float)
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(covariance)
         return vectors * np.sqrt(np.maximum(values, JITTER * values[-1]))

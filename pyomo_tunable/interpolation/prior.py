@@ -66,7 +66,8 @@ class Polynomial:
 
     def hessian(self, step: Array, weights: Array) -> Array:
         """The weighted sum of the outputs' Hessians."""
-        products, by_run, diagonal = self._steps @ step, 0.0, 0.0
+        products = self._steps @ step
+        by_run, diagonal = np.zeros(products.size), np.zeros(step.size)
         for k, mixed, unmixed in zip(DEGREES, self._mixed, self._unmixed, strict=True):
             by_run = by_run + k * (k - 1) * products ** (k - 2) * (mixed @ weights)
             diagonal = diagonal + k * (k - 1) * step ** (k - 2) * (unmixed @ weights)

@@ -53,7 +53,6 @@ class StepRules:
 
     Attributes:
         adjust: Changes the linearisation.
-        temper: Changes the multipliers in the Hessian.
         restore: Replaces the step.
         reweigh: Replaces the merit function's weights.
         longest_trial: Shortens the line search's first trial.
@@ -61,7 +60,6 @@ class StepRules:
     """
 
     adjust: Callable[..., Linearization | None] = _nothing
-    temper: Callable[..., Array | None] = _nothing
     restore: Callable[..., tuple[Step | None, Merit] | None] = _nothing
     reweigh: Callable[..., Merit | None] = _nothing
     longest_trial: Callable[..., float | None] = _nothing
@@ -172,11 +170,6 @@ class Stepper:
         multipliers = iterate.multipliers
         if self._was_elastic and not iterate.feasible:
             multipliers = self._duals[iterate.linear.size :]
-        elif (
-            self._is_scaled
-            and (tempered := self._rules.temper(multipliers, self.merit)) is not None
-        ):
-            multipliers = tempered
         point, linear = iterate.point, iterate.linear
         hessian, exact = self._curvature.hessian(point, multipliers, linear.sizes, as_matrix)
         return linear.scale_hessian(hessian), exact and not has_estimates(point)

@@ -29,6 +29,7 @@ class ModelRules:
         further_credit: What the error may grow by, where the merit is below the Cauchy point's.
         admit: Finds a Cauchy point when (cauchy-cond) fails.
         inner_tolerance: The residual at which the inner iteration may end.
+        perseveres: Goes on with the inner iteration after a failed penalty check.
         is_creeping: Ends the inner iteration early.
         confirm_early: Moves to the inner solution without building a model there.
         anticipate: Tightens the next model's tolerance.
@@ -43,6 +44,7 @@ class ModelRules:
     further_credit: Callable[..., float | None] = _nothing
     admit: Callable[..., Any] = _nothing
     inner_tolerance: Callable[..., float | None] = _nothing
+    perseveres: Callable[..., bool | None] = _nothing
     is_creeping: Callable[..., bool | None] = _nothing
     confirm_early: Callable[..., bool | None] = _nothing
     anticipate: Callable[..., Any] = _nothing

@@ -69,7 +69,7 @@ def subminimize(region: Region, cauchy: CauchyPoint, stepper: Stepper, enough: f
                 region.bound(point, cauchy),
                 tuple(inner),
             )
-        elif PENALTY_CHECK_ENDS:
+        elif not region.accuracy.rules.perseveres():
             return best
         if (
             len(inner) > stepper.settings.max_inner_iter
@@ -95,9 +95,6 @@ def subminimize(region: Region, cauchy: CauchyPoint, stepper: Stepper, enough: f
             cut_gains.append(0.0)
         elif move.alpha < search.first_alpha and (move.alpha == alpha or not move.overshot):
             cut_gains.append(gain)
-
-
-PENALTY_CHECK_ENDS = False
 
 
 def _is_needless(region: Region, iterate: Iterate, search: LineSearch) -> bool:

@@ -104,7 +104,7 @@ class Probe:
                 step = step * onward
             else:
                 return None
-        return trial if trials.lagrangian(iterate, trial) < level else None
+        return trial if trial and trials.lagrangian(iterate, trial) < level else None
 
 
 def _within_rows(iterate: Iterate, held: ActiveSet, step: Array) -> Array:

@@ -65,7 +65,8 @@ def is_gain_unresolved(iterate: Iterate, search: LineSearch | None) -> bool:
     gain = -float(point.derivatives.gradient @ search.step.direction)
     # Too much curvature in the model would hide a gain, but not the slope that leads to it.
     slope_fits = iterate.stationarity**2 * iterate.scales.objective <= 100 * resolution
-    return slope_fits and gain <= resolution + np.abs(iterate.multipliers) @ violations(point)
+    owed = float(np.abs(iterate.multipliers) @ violations(point))
+    return slope_fits and gain <= resolution + owed
 
 
 def is_violation_stationary(

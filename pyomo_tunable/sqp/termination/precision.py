@@ -22,7 +22,7 @@ MAX_NOISE_MEASUREMENTS = 3
 
 def simulated(point: Point) -> list[BlackBox]:
     """The true functions behind a point, whether it has their values or a surrogate's."""
-    boxes = (getattr(source, "box", source) for source in point.model.sources)
+    boxes: list = [getattr(source, "box", source) for source in point.model.sources]
     return [box for box in boxes if box.block.value is not None]
 
 
@@ -48,7 +48,8 @@ def is_beyond_differences(iterate: Iterate, search: LineSearch) -> bool:
 
 def to_central_differences(point: Point) -> bool:
     """Moves the blocks that have forward differences to central ones. True if there were any."""
-    fitted = [source.box for source in point.model.sources if getattr(source, "is_estimate", False)]
+    sources: list = point.model.sources
+    fitted = [source.box for source in sources if getattr(source, "is_estimate", False)]
     return bool(sum(box.use_central_differences() for box in simulated(point) if box not in fitted))
 
 

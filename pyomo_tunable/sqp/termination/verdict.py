@@ -53,7 +53,7 @@ class Termination:
         self._stepper = stepper
         self._progress = progress
         self._watchers = remedies.watchers
-        self._remedies = [
+        self._remedies: list[Remedy] = [
             central_differences,
             *remedies.examinations,
             NoiseMeasurement(),
@@ -150,7 +150,7 @@ class Termination:
             output_noise(iterate.point)
             / np.where(iterate.scales.outputs > 0, iterate.scales.outputs, np.inf)
         )
-        if culprit and iterate.distance**3 <= 1e3 * share:
+        if share > evidence.ROUND_OFF and iterate.distance**3 <= 1e3 * share:
             return Status.NOISY, culprit
         if evidence.is_violation_stationary(iterate, search, nearly=True):
             return Status.INFEASIBLE, ""
