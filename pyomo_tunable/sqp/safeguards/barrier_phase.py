@@ -91,16 +91,19 @@ class BarrierPhase:
     def _on_algebra(self, start: Iterate, found: Iterator[Estimate]) -> Iterate | None:
         """Without blocks, the phase's iterations are the solve's, and may end it."""
         progress, last, solution = self._progress, None, None
+        tol = self._stepper.settings.tol
         try:
             for estimate in found:
                 if last is not None and last.step_length:
                     self._show(last)
                     progress.check_limits()
                 last = estimate
-                if (solution := self._as_solution(start, last)) is not None:
+                tested = self._as_iterate(start, last) if last.error <= tol else None
+                if tested is not None and tested.converged:
+                    solution = tested
                     break
         except (Stop, KeyboardInterrupt):
-            progress.adopt((last and self._assess(start, last)) or start)
+            progress.adopt((last and self._as_iterate(start, last)) or start)
             raise
         if last is None:
             return None
@@ -128,21 +131,18 @@ class BarrierPhase:
         )
         progress.add(entry)
 
-    def _as_solution(self, start: Iterate, estimate: Estimate) -> Iterate | None:
-        """The estimate as an iterate, if it passes the solver's test."""
-        settings = self._stepper.settings
-        if estimate.error > settings.tol or (point := _point(start, estimate)) is None:
+    def _as_iterate(self, start: Iterate, estimate: Estimate) -> Iterate | None:
+        """The estimate with its own multipliers, which takes no factorisation."""
+        if (point := _point(start, estimate)) is None:
             return None
         scales = self._stepper.scaling.revise(point)
         # Weakly active rows need their small multipliers, so those are tried too.
         for duals in estimate.duals() or [np.zeros(start.duals.size)]:
             duals = _with_fixed(point, duals)
-            if (residuals := measure(point, duals, scales, settings)).converged:
-                linear = Linearization(point, scales.variables)
-                return Iterate(
-                    **vars(residuals), point=point, scales=scales, linear=linear, duals=duals
-                )
-        return None
+            if (residuals := measure(point, duals, scales, self._stepper.settings)).converged:
+                break
+        linear = Linearization(point, scales.variables)
+        return Iterate(**vars(residuals), point=point, scales=scales, linear=linear, duals=duals)
 
     def _assess(self, start: Iterate, estimate: Estimate) -> Iterate | None:
         if (point := _point(start, estimate)) is None:
