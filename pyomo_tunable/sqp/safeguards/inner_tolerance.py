@@ -9,7 +9,7 @@ from pyomo_tunable.sqp.iterate import Iterate
 from pyomo_tunable.sqp.step.curvature import MAX_DENSE_INPUTS
 
 # The share of the residual to leave: this multiple of the last outer step's, within these limits.
-MARGIN, LEAST_SHARE, LARGEST_SHARE = 0.3, 3e-3, 0.1
+MARGIN, LEAST_SHARE, LARGEST_SHARE = 0.3, 0.02, 0.3
 
 
 def inner_tolerance(iterate: Iterate, history: Sequence[Iteration]) -> float:

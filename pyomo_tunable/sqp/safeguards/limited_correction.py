@@ -49,7 +49,7 @@ class LimitedCorrection:
         self._sizes = np.ones(inputs)
         entries = outputs * inputs
         self._secants: deque[tuple[Array, Array, Array]] = deque(
-            maxlen=memory_for(2 * entries) if entries <= MAX_ENTRIES / 10 else 0
+            maxlen=memory_for(2 * entries) if entries <= MAX_ENTRIES / 2 else 0
         )
         self.added: LowRankCurvature | None = None
 
@@ -70,6 +70,8 @@ class LimitedCorrection:
         # A builder may have mended the error, and amending its surrogate would then spoil it.
         clear &= self._norms(expected - claimed.jacobian) <= SHARED * miss
         if not clear.any():
+            self._secants.clear()
+            self.added = None
             return
         self._secants.append((step, expected * clear[:, None], change * clear[:, None]))
 

@@ -6,7 +6,7 @@ from pyomo_tunable.arrays import Array
 from pyomo_tunable.sqp.step.structured import LowRank
 
 # The most secants that are kept, and the most numbers that they may hold unless they are few.
-MEMORY, SHORTEST_MEMORY, MAX_ENTRIES = 30, 5, 20_000_000
+MEMORY, SHORTEST_MEMORY, MAX_ENTRIES = 100, 10, 4_000_000
 # An older secant fits one symmetric matrix with the newer ones if it misses by less than this.
 ASYMMETRY = 0.1
 # A curvature below this share of the terms that cancel in it is round-off.
@@ -26,14 +26,17 @@ def bfgs_correction(steps: Array, expected: Array, seen: Array) -> LowRank:
     methods". Secants along which either curvature is not positive are passed over.
     """
     count, vectors = len(steps), np.vstack([expected, seen])
-    overlaps, middle = vectors @ steps.T, np.zeros((2 * count, 2 * count))
-    for mixture in _conjugate(overlaps[count:].T):
+    overlaps = vectors @ steps.T
+    factors, signs = np.zeros((2 * count, 2 * count)), np.tile([1.0, -1.0], count)
+    for index, mixture in enumerate(_conjugate(overlaps[count:].T)):
         along, nothing = overlaps @ mixture, np.zeros(count)
-        old = np.concatenate([mixture, nothing]) + middle @ along
+        old = np.concatenate([mixture, nothing]) + (signs * (factors @ along)) @ factors
         new = np.concatenate([nothing, mixture])
         if all(part @ along > RESOLVED * (np.abs(part) @ np.abs(along)) for part in (old, new)):
-            middle += np.outer(new, new / (new @ along)) - np.outer(old, old / (old @ along))
-    return LowRank(vectors, middle)
+            factors[2 * index : 2 * index + 2] = [
+                part / np.sqrt(part @ along) for part in (new, old)
+            ]
+    return LowRank(vectors, factors.T * signs @ factors)
 
 
 def _conjugate(curvatures: Array) -> Array:
@@ -43,14 +46,12 @@ def _conjugate(curvatures: Array) -> Array:
     that are conjugate to its own, so that a quadratic is learned without exact line searches.
     """
     mixtures = np.eye(len(curvatures))
-    kept = np.zeros((0, len(curvatures)))
+    pending, misses = mixtures.copy(), np.zeros(mixtures.shape)
     for index in reversed(range(len(curvatures))):
-        pivots = np.einsum("ij,ij->i", kept @ curvatures, kept)
-        mixture = mixtures[index].copy()
-        for newer, pivot in zip(kept, pivots, strict=True):
-            mixture -= (mixture @ curvatures @ newer) / pivot * newer
-        pivot = mixture @ curvatures @ mixture
-        missed = (kept @ curvatures @ mixture) ** 2 @ (1 / pivots)
+        mixture = pending[index]
+        changes = curvatures @ mixture
+        pivot, missed = mixture @ changes, np.sum((misses @ mixture) ** 2)
         if pivot > max(missed / ASYMMETRY**2, RESOLVED * abs(curvatures[index, index])):
-            mixtures[index], kept = mixture, np.vstack([kept, mixture])
+            mixtures[index], misses[index] = mixture, mixture @ curvatures / np.sqrt(pivot)
+            pending[:index] -= np.outer(pending[:index] @ changes / pivot, mixture)
     return mixtures

@@ -97,7 +97,7 @@ class Preconditioner:
         vectors = vectors if free.all() else vectors.compress(free, axis=1)
         responses = system.along_rows(vectors, count)
         capacitance = np.eye(len(middle)) + middle @ (responses @ vectors.T)
-        coupling = np.linalg.lstsq(capacitance, middle, rcond=0)[0] if middle.size else middle
+        coupling = np.linalg.solve(capacitance, middle)
 
         def apply(residual: Array) -> Array:
             step = system.solve(residual, np.zeros(count))[0]
