@@ -21,7 +21,7 @@ from scipy.sparse.linalg import LinearOperator
 from firedrake_models.levels.fields import Field, NoNodes, restriction
 from firedrake_models.levels.local import LocalTerms
 from firedrake_models.problem import Array
-from pyomo_tunable import EvaluationError, Request
+from pyomo_tunable import EvaluationError, Request, Surrogate
 
 AFFORDABLE = 1 / 15
 """The inner iteration runs on the finest level that costs no more than this share of the truth,
@@ -35,6 +35,9 @@ FINER_SHARE = 1 / 3
 
 REACH = 2.0
 """A corrected model is trusted for steps up to this multiple of the field's largest value."""
+
+PATIENCE = 3
+"""After this many steps in a row that the coarse curvature served badly, it is given up."""
 
 Tangent = tuple[Array, Array]
 
@@ -117,6 +120,7 @@ class CorrectedLevel:
     Attributes:
         level: the index of the level that gave the tangent; the finest comes last.
         errors: that level's estimated errors in the outputs and in the rows of the Jacobian.
+        failures: the steps in a row that the coarse curvature has served badly.
         doubt: for each output, the share by which the curvature is expected to be off.
     """
 
@@ -127,8 +131,21 @@ class CorrectedLevel:
         self._own = tangent if coarse is None else (coarse.value(centre), coarse.jacobian(centre))
         self.errors: Tangent = (np.zeros(len(tangent[0])), np.zeros(len(tangent[0])))
         self.doubt = np.full(len(tangent[0]), UNMEASURED)
+        self.failures, self._move = 0, 0.0
         self.limits: Array | float = np.inf
         self.hessian = coarse.hessian if coarse and coarse.level.hessian else None
+
+    def judge(self, previous: CorrectedLevel, weights: Array | None) -> None:
+        """Counts the step from ``previous`` as a failure if it was neither short nor foreseen."""
+        step = self.centre - previous.centre
+        self.failures, self._move = previous.failures, float(np.linalg.norm(step)) or previous._move
+        if step.any() and weights is not None:
+            seen = weights @ (self.tangent[1] - previous.tangent[1]) @ step
+            expected = weights @ (self._own[1] - previous._own[1]) @ step
+            is_foreseen = self.coarse is not None and abs(seen - expected) <= abs(seen) / 2
+            self.failures = (
+                0 if is_foreseen or self._move < previous._move / 4 else self.failures + 1
+            )
 
     def value(self, x: Array) -> Array:
         """The outputs, of shape (p,)."""
@@ -177,9 +194,11 @@ class MultilevelBuilder:
     def compile(self) -> None:
         """There are no forms but the levels' own."""
 
-    def __call__(self, request: Request) -> CorrectedLevel:
+    def __call__(self, request: Request) -> CorrectedLevel | Surrogate:
         """A model on the last one's level; on the next finer, if that one fell short."""
         previous, x, finest = request.previous, request.x, len(self._models)
+        if isinstance(previous, Surrogate):
+            return previous
         first = 0 if previous is None else min(previous.level + bool(request.refinements), finest)
         for level in range(first, finest):
             with suppress(EvaluationError):
@@ -190,7 +209,14 @@ class MultilevelBuilder:
         exact = request.exact or self._fine.model
         built = self._corrected(finest, x, (exact.value(x), exact.jacobian(x)))
         built.limits = self._limits(x)
-        return built
+        if previous is not None and previous.level == finest:
+            built.judge(previous, request.weights)
+        return built if built.failures < PATIENCE else self._truth(exact)
+
+    def _truth(self, exact: Any) -> Surrogate:
+        """The true functions as their own model, for the rest of the solve."""
+        hessian = exact.hessian if self._fine.hessian and exact is not self._fine.model else None
+        return Surrogate(exact.value, exact.jacobian, lambda _: 0.0, hessian)
 
     def _corrected(self, level: int, x: Array, tangent: Tangent) -> CorrectedLevel:
         """The model with the best curvature that is affordable, and that exists at ``x``."""

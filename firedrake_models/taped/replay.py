@@ -32,7 +32,7 @@ class Run:
         self.functionals = dict(functionals)
         first = next(iter(functionals.values()))
         self.tape: Any = getattr(first, "tape", None)
-        self._original = self.tape
+        self._original: Any = self.tape
         self.is_scheduled = bool(self.tape is not None and self.tape._checkpoint_manager)
         self.blocks = [] if self.tape is None else needed_blocks(self.tape, controls, functionals)
         if is_plain(first):
