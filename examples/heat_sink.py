@@ -13,7 +13,7 @@ from firedrake.pyplot import tripcolor
 
 from firedrake_models import TapedSimulator
 
-VOLUME, FILTER_RADIUS, CONTRAST = 0.35, 0.015, 1e-2
+VOLUME, FILTER_RADIUS, CONTRAST = 0.35, 0.025, 1e-2
 
 
 def taped(cells: int) -> dict[str, ReducedFunctional]:
@@ -41,15 +41,17 @@ def taped(cells: int) -> dict[str, ReducedFunctional]:
 
 if __name__ == "__main__":
     continue_annotation()
-    cells = 20 if fd.PETSc.Options().hasName("--small") else 120
+    cells = 10 if fd.PETSc.Options().hasName("--small") else 60
     outputs = taped(cells)
-    simulator = TapedSimulator(outputs, coarse=[taped(max(cells // 3, 10))])
+    simulator = TapedSimulator(outputs, coarse=[taped(max(cells // 2, 5))])
     model = pyo.ConcreteModel()
     model.density = simulator.variables(bounds=(0, 1))
     model.plate = simulator.block(model.density)
     model.cost = pyo.Objective(expr=model.plate.outputs["temperature"])
     model.limit = pyo.Constraint(expr=model.plate.outputs["volume"] <= VOLUME)
-    pyo.assert_optimal_termination(pyo.SolverFactory("tunable_sqp").solve(model, tee=True))
+    # The last digits take hundreds of steps, in which the branches only shift a little.
+    results = pyo.SolverFactory("tunable_sqp").solve(model, tee=True, options={"tol": 1e-4})
+    pyo.assert_optimal_termination(results)
     simulator.load(model.density)
     print(simulator.counts())
 

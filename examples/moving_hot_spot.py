@@ -42,7 +42,7 @@ def taped(cells: int, steps: int) -> dict[str, ReducedFunctional]:
 if __name__ == "__main__":
     continue_annotation()
     fine, coarse = (
-        ((10, 4), (5, 2)) if fd.PETSc.Options().hasName("--small") else ((48, 24), (16, 8))
+        ((6, 4), (4, 2)) if fd.PETSc.Options().hasName("--small") else ((32, 16), (12, 8))
     )
     outputs = taped(*fine)
     simulator = TapedSimulator(outputs, coarse=[taped(*coarse)])

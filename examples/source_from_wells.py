@@ -47,9 +47,9 @@ def taped(cells: int) -> dict[str, ReducedFunctional]:
 
 if __name__ == "__main__":
     continue_annotation()
-    cells = 24 if fd.PETSc.Options().hasName("--small") else 160
+    cells = 12 if fd.PETSc.Options().hasName("--small") else 128
     outputs = taped(cells)
-    simulator = TapedSimulator(outputs, coarse=[taped(max(cells // 5, 12))])
+    simulator = TapedSimulator(outputs, coarse=[taped(max(cells // 4, 6))])
     model = pyo.ConcreteModel()
     model.source = simulator.variables(bounds=(0, None))
     model.aquifer = simulator.block(model.source)

@@ -1,0 +1,1 @@
+"""Fields and tapes: tunable_sqp beside the optimisers that pyadjoint offers."""

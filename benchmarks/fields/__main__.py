@@ -1,0 +1,112 @@
+"""Runs the rows that have no result yet, each in a process of its own, and prints the tables.
+
+python -m benchmarks.fields [--again] [NAME ...]
+"""
+
+import argparse
+import json
+import multiprocessing
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from statistics import geometric_mean
+from typing import Any
+
+from benchmarks.fields.growth import CELLS, STEADY, growth, steady
+from benchmarks.fields.peers import PEERS
+from benchmarks.fields.problems import CASES
+from benchmarks.fields.race import race
+
+# The most that a peer may take, in fine forward and adjoint runs.
+CAP = 30.0
+
+ROWS: dict[str, tuple[Callable[..., Any], tuple[Any, ...]]] = {
+    **{name: (race, (name, CAP)) for name in CASES},
+    **{f"growth {cells} {power}": (growth, (cells, power)) for power in (1, 2) for cells in CELLS},
+    **{f"{name}: {kind}": (steady, (name, kind)) for name in STEADY for kind in ("default", None)},
+}
+
+
+def table(heads: list[str], rows: list[list[Any]]) -> None:
+    """Prints Markdown."""
+    for row in (heads, ["---"] * len(heads), *rows):
+        print("|", " | ".join(map(str, row)), "|")
+    print()
+
+
+def print_race(results: dict[str, Any]) -> None:
+    """The times to equal accuracy, and our share of the best peer's."""
+    starts, rows, shares = ("", ", coarse start"), [], []
+    for name in (name for name in CASES if name in results):
+        row = results[name]
+        unit, (runs, seconds) = row["unit"], row["ours"]
+        times = [row.get(peer + start) for start in starts for peer in PEERS] + [row["alone"]]
+        cells = [f"{'' if t[1] else '>'}{t[0] / unit:.0f}" if t else "-" for t in times]
+        shares.append([seconds / min(row[p + s][0] for p in PEERS if p in row) for s in starts])
+        size = [name, f"{row['controls']:,}", f"{unit:.2f}"]
+        rows.append([*size, runs, f"**{seconds / unit:.0f}**", cells[-1], *cells[:-1]])
+    peers = [peer + start for start in starts for peer in PEERS]
+    table(
+        ["problem", "controls", "unit, s", "our fine runs", "ours", "ours, no coarse tape", *peers],
+        rows,
+    )
+    for start, each in zip(starts, zip(*shares, strict=True), strict=False):
+        print(f"Our share of the best peer's time{start}: {geometric_mean(each):.2f}\n")
+    wholes = [
+        (name, results[name]["whole"], results[name]["unit"]) for name in CASES if name in results
+    ]
+    table(
+        ["problem", "status", "fine runs", "coarse runs", "units"],
+        [
+            [n, w["status"], w["fom_solves"], w["coarse_solves"], f"{w['seconds'] / u:.0f}"]
+            for n, w, u in wholes
+        ],
+    )
+
+
+def print_others(results: dict[str, Any]) -> None:
+    """The growth, and the default surrogate beside none."""
+    rows = [
+        [
+            f"{r['controls']:,}",
+            "uniform" if name.endswith("1") else "graded",
+            r["status"],
+            r["fom_solves"],
+        ]
+        + [f"{r[key]:.2f}" for key in ("unit", "seconds")]
+        + [f"{r[key]:.0f}" for key in ("tape", "peak")]
+        for name, r in results.items()
+        if name.startswith("growth")
+    ]
+    table(
+        ["controls", "mesh", "status", "fine runs", "unit, s", "solve, s", "tape, MB", "solve, MB"],
+        rows,
+    )
+    rows = []
+    for name in STEADY:
+        if all(pair := [results.get(f"{name}: {kind}", {}) for kind in ("default", None)]):
+            cells = [f"{r['status']}, {r['fom_solves']} solves, {r['seconds']:.1f} s" for r in pair]
+            rows.append([name, *cells, f"{pair[0]['seconds'] / pair[1]['seconds']:.2f}"])
+    table(["problem", "default", "`surrogate=None`", "ratio"], rows)
+
+
+def main() -> None:
+    """The command."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="run only the rows whose names begin so")
+    parser.add_argument("--again", action="store_true", help="replace the results that there are")
+    parser.add_argument("--results", type=Path, default=Path("fields-benchmark.json"))
+    given = parser.parse_args()
+    results = json.loads(given.results.read_text()) if given.results.exists() else {}
+    for name, (function, arguments) in ROWS.items():
+        if name.startswith(tuple(given.names or [""])) and (given.again or name not in results):
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+                results[name] = process.submit(function, *arguments).result()
+            given.results.write_text(json.dumps(results, indent=1))
+    results = {name: results[name] for name in ROWS if name in results}
+    print_race(results)
+    print_others(results)
+
+
+if __name__ == "__main__":
+    main()
