@@ -15,7 +15,7 @@ class Trap(NamedTuple):
     """``outputs(x)`` gives the objective, and then constraints that are at most 0.
 
     It is plain algebra unless ``digits`` is given; then a block of values, rounded to that many.
-    With ``is_boxed`` it is a block with a Jacobian.
+    With ``is_boxed`` it is a block with a Jacobian. Unless ``is_fitted``, values are differenced.
     """
 
     outputs: Callable[[Any], list[Any]]
@@ -24,6 +24,7 @@ class Trap(NamedTuple):
     minimum: float
     digits: int | None = None
     is_boxed: bool = False
+    is_fitted: bool = True
 
 
 TRAPS = {
@@ -37,6 +38,14 @@ TRAPS = {
         (0, None),
         1,
         is_boxed=True,
+    ),
+    "differenced from almost zero": Trap(
+        lambda x: [1 + (x[0] / 1e7 - 0.4) ** 2 + (x[1] - 1) ** 2],
+        [1e-6, 2],
+        (0, None),
+        1,
+        digits=17,
+        is_fitted=False,
     ),
     "saddle off the axes": Trap(
         lambda x: [(x[0] + x[1] - 2) ** 2 + ((x[0] - x[1]) ** 2 - 1) ** 2], [3, 3], FREE, 0
@@ -59,11 +68,11 @@ TRAPS = {
         lambda x: [x[0] / 4e-9 + 4 / (1 + x[0] / 4e-9) - 1], [1e-4], (0, 1), 2, digits=17
     ),
     "coarse constraint": Trap(
-        lambda x: [x[0] + x[1], round(0.02 / (x[0] * x[1]), 7) - 0.00500003],
+        lambda x: [x[0] + x[1], round(0.02 / (x[0] * x[1]), 6) - 0.005],
         [1, 1],
         (0.5, 5),
         4,
-        digits=4,
+        digits=17,
     ),
     "slight effect in six digits": Trap(
         lambda x: [300 + (x[0] - 1) ** 2 + 50 * (x[1] / 1e4 - 1) ** 2],
@@ -96,6 +105,7 @@ def escapes(name: str) -> tuple[bool, int]:
         outputs = trap.outputs(m.x)
     m.cost = pyo.Objective(expr=outputs[0])
     m.limits = pyo.Constraint(range(1, len(outputs)), rule=lambda m, i: outputs[i] <= 0)
-    found = pyo.SolverFactory("tunable_sqp").solve(m, max_evaluations=300).solver
+    solver = pyo.SolverFactory("tunable_sqp")
+    found = solver.solve(m, max_evaluations=300, use_surrogates=trap.is_fitted).solver
     is_right = found.reason == "optimal" and abs(pyo.value(m.cost) - trap.minimum) <= 2e-3
     return bool(is_right and found.constraint_violation <= 1e-8), found.simulations

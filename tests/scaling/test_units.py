@@ -64,9 +64,10 @@ def test_a_large_variable_that_starts_at_zero(solve, gradient, top):
     assert answer(m) == approx([4e6, 1], rel=1e-5)
 
 
+@pytest.mark.parametrize("offset", [0, 1])
 @pytest.mark.parametrize("gradient", [None, pressure_gradient])
-def test_a_large_variable_that_starts_at_almost_zero(solve, gradient):
-    m = boxed([1e-6, 2], [(0, None), (0, 3)], pressure, gradient)
+def test_a_large_variable_that_starts_at_almost_zero(solve, gradient, offset):
+    m = boxed([1e-6, 2], [(0, None), (0, 3)], lambda x: offset + pressure(x), gradient)
     solve(m)
     assert answer(m) == approx([4e6, 1], rel=1e-5)
 

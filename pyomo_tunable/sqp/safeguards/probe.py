@@ -15,6 +15,7 @@ from pyomo_tunable.sqp.step.active_set import ActiveSet
 from pyomo_tunable.sqp.step.kkt import Projector
 from pyomo_tunable.sqp.termination import trials
 from pyomo_tunable.sqp.termination.evidence import SHORT_STEP, objective_resolution
+from pyomo_tunable.sqp.termination.precision import differenced
 
 # A slope has fallen if it is below this share of the terms in it, or of what it once was.
 FALLEN = 1e-2
@@ -76,9 +77,8 @@ class Probe:
     ) -> Point | None:
         point, sizes, projector = iterate.point, iterate.linear.sizes, Projector(held)
         slopes = projector.project(trials.lagrangian_slopes(iterate, point) * sizes)
-        level = trials.lagrangian(iterate, point) - max(
-            objective_resolution(iterate), FALLEN * iterate.passing_gradient
-        )
+        slight = max(objective_resolution(iterate), FALLEN * iterate.passing_gradient)
+        level = trials.lagrangian(iterate, point) - slight
         for _ in range(MAX_TRIALS):
             taken = _within_rows(iterate, held, projector.project(step))
             if (
@@ -90,16 +90,20 @@ class Probe:
             stepper.learn(point, trial)
             there = projector.project(trials.lagrangian_slopes(iterate, trial) * sizes)
             onward: Mask = (there * taken < 0) & (step != 0)
-            flat = (
-                onward
-                & (np.abs(there - slopes) < UNCHANGED * np.abs(slopes))
-                & (np.abs(taken) > np.abs(step) / 10)
-            )
+            flat = onward & (np.abs(there - slopes) < UNCHANGED * np.abs(slopes))
+            # Where the value hardly changes, the slopes of finite differences are round-off.
+            if (
+                differenced(point)
+                and level <= trials.lagrangian(iterate, trial) <= level + 2 * slight
+            ):
+                flat = step != 0
+            flat &= np.abs(taken) > np.abs(step) / 10
             if flat.any():
                 step = step * np.where(flat, STRIDE, 0.0)
             elif trials.lagrangian(iterate, trial) < level:
                 stepper.scaling.restate(np.abs(taken) > 1, np.abs(taken) * sizes)
-                return trial
+                # Finite differences need the new sizes.
+                return trials.tried(iterate, taken) if differenced(point) else trial
             elif onward.any() and (step * ~onward).any():
                 step = step * onward
             else:

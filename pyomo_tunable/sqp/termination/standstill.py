@@ -9,9 +9,12 @@ from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.sqp.iterate import Iterate
 from pyomo_tunable.sqp.optimality import violations
 from pyomo_tunable.sqp.search.line_search import LineSearch
+from pyomo_tunable.sqp.step.curvature import MAX_DENSE_INPUTS
 
 # Iterations in a row that may improve neither the merit nor the residuals.
 PATIENCE = 6
+# The same with a limited-memory Hessian, whose residuals fall slowly and not at every step.
+LIMITED_MEMORY_PATIENCE = 30
 # A gain below this share of the objective is no improvement.
 IDLE_GAIN = 1e-8
 # As many elastic steps of at most the first length have to lower the violation by the second share.
@@ -41,7 +44,10 @@ class Standstill:
         )
         self._closest = min(self._closest, iterate.distance)
         self._lowest = iterate.point if gain > 0 else self._lowest
-        return self._idle >= PATIENCE or self._is_creeping(iterate, search)
+        blocks = iterate.point.model.problem.blocks
+        is_large = any(len(block.inputs) > MAX_DENSE_INPUTS for block in blocks)
+        patience = LIMITED_MEMORY_PATIENCE if is_large else PATIENCE
+        return self._idle >= patience or self._is_creeping(iterate, search)
 
     def _is_creeping(self, iterate: Iterate, search: LineSearch) -> bool:
         if search.step.attainable is None or search.step.length > SHORT_STEP:
