@@ -42,14 +42,14 @@ def taped(cells: int) -> dict[str, ReducedFunctional]:
     source = fd.Function(space)
     control = Control(source)
     misfit = fd.assemble((samples(source, wells) - measured) ** 2 * dx) / len(WELLS)
-    return {"cost": ReducedFunctional(misfit + 1e-5 * fd.assemble(source**2 * dx), control)}
+    return {"cost": ReducedFunctional(misfit + 1e-4 * fd.assemble(source**2 * dx), control)}
 
 
 if __name__ == "__main__":
     continue_annotation()
-    cells = 12 if fd.PETSc.Options().hasName("--small") else 128
+    cells = 12 if fd.PETSc.Options().hasName("--small") else 96
     outputs = taped(cells)
-    simulator = TapedSimulator(outputs, coarse=[taped(max(cells // 4, 6))])
+    simulator = TapedSimulator(outputs, coarse=[taped(max(cells // 3, 6))])
     model = pyo.ConcreteModel()
     model.source = simulator.variables(bounds=(0, None))
     model.aquifer = simulator.block(model.source)

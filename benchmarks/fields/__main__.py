@@ -19,6 +19,7 @@ from benchmarks.fields.race import race
 
 # The most that a peer may take, in fine forward and adjoint runs.
 CAP = 30.0
+RESULTS = Path(__file__).resolve().parents[1] / "results" / "fields.json"
 
 ROWS: dict[str, tuple[Callable[..., Any], tuple[Any, ...]]] = {
     **{name: (race, (name, CAP)) for name in CASES},
@@ -95,13 +96,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="run only the rows whose names begin so")
     parser.add_argument("--again", action="store_true", help="replace the results that there are")
-    parser.add_argument("--results", type=Path, default=Path("fields-benchmark.json"))
+    parser.add_argument("--results", type=Path, default=RESULTS)
     given = parser.parse_args()
     results = json.loads(given.results.read_text()) if given.results.exists() else {}
     for name, (function, arguments) in ROWS.items():
         if name.startswith(tuple(given.names or [""])) and (given.again or name not in results):
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
                 results[name] = process.submit(function, *arguments).result()
+            given.results.parent.mkdir(parents=True, exist_ok=True)
             given.results.write_text(json.dumps(results, indent=1))
     results = {name: results[name] for name in ROWS if name in results}
     print_race(results)

@@ -102,8 +102,8 @@ def dirichlet(cells: int) -> Outputs:
     floor = fd.Function(velocities)
     control = Control(floor)
     walls = [
-        fd.DirichletBC(space.sub(0), floor, 3),
         fd.DirichletBC(space.sub(0), fd.as_vector([4 * y * (1 - y), 0]), (1, 4)),
+        fd.DirichletBC(space.sub(0), floor, 3),
     ]
     stokes = (inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx
     fd.solve(stokes == dot(fd.Constant((0, 0)), v) * dx, state, walls)
@@ -151,7 +151,7 @@ def initial_state(cells: int, steps: int) -> Outputs:
 
 
 CASES = {
-    "wells": Case(example("source_from_wells"), (128,), (32,), (0, None)),
+    "wells": Case(example("source_from_wells"), (96,), (32,), (0, None)),
     "heat-sink": Case(example("heat_sink"), (60,), (30,), (0, 1), limit=0.35, accuracy=3e-2),
     "hot-spot": Case(example("moving_hot_spot"), (32, 16), (12, 8), (-2, 6)),
     "poisson": Case(poisson, (128,), (32,), (-2, 1)),

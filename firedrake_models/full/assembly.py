@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sparse
 import ufl
 from firedrake.petsc import PETSc
+from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
 
 from firedrake_models.full.chain import Blocks, Chain, add
@@ -152,6 +153,7 @@ class Assembler:
         }
         return self.chain.by_inputs(self.chain.pull(duals), block.shape[1]).T
 
+    @no_annotations
     def curvature_action(
         self,
         state: Array,

@@ -241,7 +241,12 @@ class _Solve(_Kept):
 
         def component(inputs: Any, seeds: Any, variable: Any, index: int, prepared: Any) -> Any:
             if isinstance(variable.output, fd.DirichletBC):
-                return usual(inputs, seeds, variable, index, prepared)
+                # Where conditions overlap the later one holds, and the earlier has no effect.
+                boundary = prepared["adj_sol_bdy"].copy(deepcopy=True)
+                place = [condition is variable.output for condition in block.bcs].index(True)
+                for later in list(block.bcs)[place + 1 :]:
+                    later.zero(boundary)
+                return usual(inputs, seeds, variable, index, prepared | {"adj_sol_bdy": boundary})
             if variable.output is block.func and not block.linear:  # only the first guess
                 return None
             return self._gradient(self._weighted, variable.output, -1.0)

@@ -237,23 +237,42 @@ def test_a_solve_adds_nothing_to_the_working_tape():
     )
     solve(TapedSimulator(outputs, coarse))
     solve(Simulator(problem))
-    assert len(get_working_tape().get_blocks()) == blocks
+    assert [type(block).__name__ for block in get_working_tape().get_blocks()[blocks:]] == []
 
 
-def test_two_ranks_reach_the_same_optimum(reference, environment, tmp_path):
+def first_steps(**options):
+    """The objectives of a solve that is cut short: ranks that share a core are slow."""
+    simulator = TapedSimulator(rod(256), [rod(32)])
+    m = pyo.ConcreteModel()
+    m.u = simulator.variables(bounds=(-3, 2))
+    m.pde = simulator.block(m.u)
+    m.cost = pyo.Objective(expr=m.pde.outputs["cost"])
+    options |= {"max_iter": 1, "max_inner_iter": 1}
+    history = pyo.SolverFactory("tunable_sqp").solve(m, options=options).solver.history
+    x = np.array([u.value for u in m.u.values()])
+    return [history[-1].objective, simulator._full.value(x)[0], simulator._full.jacobian(x)[0] @ x]
+
+
+def test_two_ranks_take_the_steps_of_one(environment, tmp_path):
     script = (
         "import runpy, sys; t = runpy.run_path(sys.argv[1]); t['continue_annotation']()\n"
-        "simulator = t['TapedSimulator'](t['rod'](256), [t['rod'](32)])\n"
-        "print(t['least'](simulator, checkpoint='checkpoint'), flush=True)"
+        "found = t['first_steps'](checkpoint='checkpoint')\n"
+        "t['np'].savetxt(f'rank{t[\"fd\"].COMM_WORLD.rank}', found)"
     )
     command = ["mpiexec", "-n", "2", sys.executable, "-c", script, __file__]
-    run = subprocess.run(
-        command,
-        cwd=tmp_path,
-        env=environment | {"PYOP2_CFLAGS": "-O0 -g0"},
-        capture_output=True,
-        text=True,
-        timeout=300,
-    )
+    environment = environment | {"PYOP2_CFLAGS": "-O0 -g0"}
+    run = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, timeout=300)
     assert run.returncode == 0, run.stderr
-    assert [float(word) for word in run.stdout.split()] == pytest.approx([reference] * 2, rel=1e-5)
+    expected = pytest.approx(first_steps(), rel=1e-6)
+    assert [np.loadtxt(tmp_path / f"rank{rank}") == expected for rank in (0, 1)] == [True, True]
+
+
+def test_dirichlet_data_have_no_slope_where_a_later_condition_overrides_them():
+    residual, state, data, outputs, _ = forms(fd.UnitIntervalMesh(4))
+    control, space = Control(data), state.function_space()
+    ends = [fd.DirichletBC(space, data, "on_boundary"), fd.DirichletBC(space, 0, 1)]
+    fd.solve(residual == 0, state, ends, solver_parameters={"snes_rtol": 1e-12})
+    model = TapedSimulator({"mean": ReducedFunctional(fd.assemble(outputs["mean"]), control)})._full
+    x = np.full(5, 0.3)
+    expected = optimize.approx_fprime(x, lambda z: model.value(z)[0], 1e-6)
+    assert model.jacobian(x)[0] == pytest.approx(expected, abs=1e-5)
