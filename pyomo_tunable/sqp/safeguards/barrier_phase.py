@@ -51,8 +51,14 @@ class BarrierPhase:
         for block in problem.blocks:
             is_own[block.inputs] = False
         own = np.count_nonzero(is_own)
-        if iterate.settled or 2 * own <= movable:
+        if iterate.settled:
             return iterate
+        if 2 * own <= movable:
+            # Of a model that is mostly blocks, only many small ones have tangents worth solving.
+            are_small = all(len(block.inputs) <= FEW_VARIABLES for block in problem.blocks)
+            if iterate.point.model.is_small or iterate.feasible or not are_small:
+                return iterate
+            return self._run(iterate) or iterate
         if is_system_of_equations(problem, iterate.point.z):
             return self._run(iterate) or iterate
         # Variables without a value start at their bounds, where a model is often degenerate.
@@ -111,9 +117,12 @@ class BarrierPhase:
             progress.record(solution, self._stepper.merit, step_length=last.step_length)
             progress.adopt(solution)
             raise Stop(Status.OPTIMAL)
-        # The SQP steps go back to the start if they can afford to, or have to show divergence.
-        has_run_off = largest(last.x / nominal_sizes(progress.problem, start.point.x)) > DISTANT
-        if solution is None and not last.is_close and (start.point.model.is_small or has_run_off):
+        # Far along a ray, a violation that has not fallen looks small beside its terms.
+        distance = largest(last.x / nominal_sizes(progress.problem, start.point.x))
+        is_unmended = last.violation > max(start.violation / 1e3, tol)
+        has_run_off = distance > (DISTANT**0.5 if is_unmended else DISTANT)
+        # The SQP steps go back to the start then, or after a failure if they can afford to.
+        if has_run_off or (solution is None and not last.is_close and start.point.model.is_small):
             return None
         return solution or self._assess(start, last)
 
