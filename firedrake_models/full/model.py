@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -17,7 +17,7 @@ from firedrake_models.full.linear import Factors, norm
 from firedrake_models.full.linearisation import LINEAR_TOLERANCE, Counts, Linearisation
 from firedrake_models.full.newton import HASTY_DAMPING, SMALLEST_DAMPING, TOLERANCE, Newton
 from firedrake_models.problem import Array, SteadyProblem
-from pyomo_tunable import EvaluationError, Request
+from pyomo_tunable import EvaluationError
 
 REMEMBERED_STATES = 16
 
@@ -283,18 +283,3 @@ class FullModel:
                 f"but was given values of shape {x.shape}."
             )
         return x
-
-
-def time_check(request: Request) -> Callable[[], None]:
-    """What ends the solve that made ``request``, on all ranks, once its time is up."""
-    ledger = getattr(request.exact, "ledger", None)
-    return (lambda: None) if ledger is None else ledger.check_time
-
-
-@contextmanager
-def limited(models: Sequence[FullModel], request: Request) -> Iterator[None]:
-    """A build keeps the time limit. After the first, a shorter step beats continuation."""
-    with ExitStack() as stack:
-        for model in models:
-            stack.enter_context(model.limited(time_check(request), request.previous is not None))
-        yield

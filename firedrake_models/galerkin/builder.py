@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from firedrake_models.full import FullModel
-from firedrake_models.full.model import time_check
+from firedrake_models.full.limits import time_check
 from firedrake_models.galerkin.basis import BasisMaker, BlockBasis, ProjectedFactors
 from firedrake_models.problem import Array
 from firedrake_models.snapshots import gather_rows, own_rows

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from firedrake_models.full import FullModel
-from firedrake_models.full.model import limited
+from firedrake_models.full.limits import limited
 from firedrake_models.levels.transfer import transfer
 from firedrake_models.problem import Array
 from firedrake_models.reduced.level import Level

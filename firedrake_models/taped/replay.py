@@ -38,7 +38,7 @@ class Run:
         if is_plain(first):
             varying = dependents(self.tape, controls)
             blocks = with_kept_solvers(self.blocks, varying) if keeps else self.blocks
-            self.tape = Tape(blocks, self._original._package_data)
+            self.tape = Tape(blocks, first.tape._package_data)
             self.functionals = {index: copy.copy(rf) for index, rf in functionals.items()}
             for functional in self.functionals.values():
                 functional.tape = self.tape
