@@ -14,6 +14,7 @@ from benchmarks.fields.problems import CASES, Case, Outputs
 from firedrake_models import TapedSimulator
 from firedrake_models.problem import Array, global_values
 from firedrake_models.taped.controls import Controls, flatten
+from pyomo_tunable import EvaluationError
 
 FEASIBLE = 1e-6
 
@@ -95,7 +96,7 @@ def peer(
     level.watch(-np.inf, np.inf)
     problem = Scaled(level.case, level.outputs, start)
     level.watch(target, seconds)
-    with set_working_tape(level.tape), suppress(Finished, fd.PETSc.Error):
+    with set_working_tape(level.tape), suppress(Finished, EvaluationError, fd.PETSc.Error):
         PEERS[name](problem)
     found = level.reached(target)
     return (found[1], True) if found else (seconds, False)
