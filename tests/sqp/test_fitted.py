@@ -150,3 +150,17 @@ def test_a_moved_limit_builds_on_the_stored_runs(solve_box, tmp_path, gradient):
 def test_a_finished_solve_is_retraced_for_nothing(solve_box, tmp_path):
     first, again = (solve_box([3.0, 3.0], bowl, checkpoint=tmp_path / "runs") for _ in range(2))
     assert again.costs.restored == again.costs.simulations == first.costs.simulations
+
+
+@pytest.mark.parametrize("start", [0.3, 2.5])
+def test_a_simulator_that_is_smooth_only_in_small_pieces(start):
+    def adaptive(x):  # as a solver whose number of steps changes with its inputs
+        return bowl(x) + 1e-7 * np.sin(1e3 * np.floor(1e5 * x).sum()) + 1e-3 * (x % 1e-5).sum()
+
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(4), initialize=start)
+    m.box = TunableBlock(m.x, ["f"], adaptive)
+    m.cost = pyo.Objective(expr=m.box.outputs["f"])
+    info = pyo.SolverFactory("tunable_sqp").solve(m, max_evaluations=120).solver
+    assert info.reason == "optimal"
+    assert pyo.value(m.cost) == approx(6, abs=1e-5)

@@ -12,6 +12,7 @@ from pyomo_tunable.evaluation.resolution import CLEAR
 from pyomo_tunable.interpolation import Fit, nearest_runs
 from pyomo_tunable.scaling.probing import FIRST_MOVE
 from pyomo_tunable.sqp.accuracy.block_models import Tolerances
+from pyomo_tunable.sqp.accuracy.roughness import Roughness
 from pyomo_tunable.sqp.accuracy.trend import Trend
 
 # A fit may ascribe up to this share of an output's variation to noise. More has to be measured.
@@ -128,13 +129,19 @@ class Fitted:
         self.trend: Trend = trend
         self._variation: Array | None = None
         self._most_noise = np.full(box.shape[0], np.inf)
+        self._roughness = Roughness()
 
     def build(self, x: Array, *_: Any) -> Interpolant:
         self.box.ledger.costs.surrogate_builds += self.trend is not None
         return Interpolant(self, x)
 
     def succeed(self, old: Interpolant, x: Array, growth: Array, wanted: Tolerances) -> Interpolant:
-        return self.build(x)
+        new, resolution = self.build(x), self.box.resolution
+        if distance := float(np.linalg.norm(old.scaled(x))):
+            miss = new.center_value - old.value(x)
+            rough = self._roughness.after(distance, miss, old.fit.variation)
+            resolution.measured = np.maximum(resolution.measured, rough)
+        return new
 
     def renewed(self, old: Interpolant) -> Interpolant:
         return self.build(old.center)
