@@ -62,6 +62,7 @@ def suites_for(place: str) -> dict[str, Suite]:
         return {row: on_hock_schittkowski(row, first, 7) for first, row in enumerate(rows)}
     return {
         "random units": on_hock_schittkowski("random-units", 0, 1),
+        "differences": on_hock_schittkowski("differences", 0, 1),
         "traps": (list(TRAPS), trap),
         "others' models": (MODELS, others_model),
     }

@@ -44,7 +44,8 @@ SURROGATES = {
 VARIABLE_UNITS, OBJECTIVE_UNITS, CONSTRAINT_UNITS = (-6, 6), (-4, 6), (0, 4)
 # Without gradients: the violation, and the share of the optimum, that count as having arrived.
 ROUGH_VIOLATION, ROUGH_GAP = 1e-4, 1e-3
-ROWS = ["ipopt", "slsqp", "tunable_sqp", "random-units", "six-digits", "paper", *SURROGATES]
+ROUGH_ROWS = ["six-digits", "differences"]
+ROWS = ["ipopt", "slsqp", "tunable_sqp", "random-units", *ROUGH_ROWS, "paper", *SURROGATES]
 
 # The answer, the number of evaluations, and the status.
 Run = tuple[np.ndarray, int, str]
@@ -204,7 +205,8 @@ def solve_with_ipopt(problem: Problem, start: np.ndarray) -> Run:
     return solve_model(m, "tunable_ipopt", tol=TOLERANCE)
 
 
-def solve_in_random_units(problem: Problem) -> Run:
+def solve_in_random_units(problem: Problem, differenced: bool) -> Run:
+    """With gradients; or with finite differences of six digits."""
     rng = np.random.default_rng(zlib.crc32(problem.name.encode()))
     units = 10 ** rng.uniform(*VARIABLE_UNITS, problem.start.size)
     factors = 10 ** rng.uniform(*CONSTRAINT_UNITS, problem.value(problem.start).size)
@@ -213,22 +215,24 @@ def solve_in_random_units(problem: Problem) -> Run:
     def original(x: np.ndarray) -> np.ndarray:
         return np.clip(x / units, problem.lower, problem.upper)
 
-    m = pyomo_model(
-        problem,
-        problem.start,
-        units,
-        value=lambda x: factors * problem.value(original(x)),
-        jacobian=lambda x: factors[:, None] * problem.jacobian(original(x)) / units,
-    )
-    x, evaluations, status = solve_model(m)
+    def jacobian(x: np.ndarray) -> np.ndarray:
+        return factors[:, None] * problem.jacobian(original(x)) / units
+
+    def value(x: np.ndarray) -> np.ndarray:
+        exact = factors * problem.value(original(x))
+        return np.array([float(f"{y:.5e}") for y in exact]) if differenced else exact
+
+    given = {} if differenced else {"jacobian": jacobian}
+    m = pyomo_model(problem, problem.start, units, value=value, **given)
+    x, evaluations, status = solve_model(m, use_surrogates=False)
     return original(x), evaluations, status
 
 
 def solve_row(problem: Problem, row: str) -> Run:
     if row in ("ipopt", "slsqp"):
         return (solve_with_ipopt if row == "ipopt" else solve_with_slsqp)(problem, problem.start)
-    if row == "random-units":
-        return solve_in_random_units(problem)
+    if row in ("random-units", "differences"):
+        return solve_in_random_units(problem, differenced=row == "differences")
     if row == "six-digits":
         return solve_model(pyomo_model(problem, problem.start, value=problem.printed))
     surrogate = surrogate_builder(problem, *SURROGATES[row]) if row in SURROGATES else None
@@ -271,7 +275,7 @@ def judged(problem: Problem, row: str) -> dict[str, Any] | None:
     if row == "paper" and problem.inequalities:
         return None
     x, evaluations, status = solve_row(problem, row)
-    rough = row == "six-digits"
+    rough = row in ROUGH_ROWS
     solved = problem.is_near(x, problem.optimum_near(x)) if rough else problem.is_solved_by(x)
     return {"evaluations": evaluations, "status": status, "solved": solved}
 

@@ -1,5 +1,7 @@
 """Finds the sizes of a simulator's inputs from its values, where there is no derivative to ask."""
 
+from functools import partial
+
 import numpy as np
 
 from pyomo_tunable.arrays import Array, Mask
@@ -27,8 +29,16 @@ def probed_sizes(box: BlackBox, x: Array, sizes: Array, wanted: Mask, stated: Ma
     """
     sizes, value = sizes.copy(), box.value(x)
     box.values(first_runs(box, x, sizes, wanted))
-    for i in np.flatnonzero(wanted).tolist():
-        sizes[i] = _probed(box, x, value, i, sizes[i], bool(stated[i]))
+    inputs, magnitudes = np.flatnonzero(wanted).tolist(), np.abs(value)
+    for i in inputs:
+        sizes[i] = _probed(box, x, magnitudes, i, sizes[i], bool(stated[i]))
+    if not value.all():
+        # An output that starts at zero is as large as the input that moves it most makes it.
+        changes = np.array([_change(box, x, i, sizes[i]) for i in inputs])
+        largest = np.where(np.isfinite(changes), changes, 0.0).max(axis=0)
+        magnitudes = np.where(value == 0, largest, magnitudes)
+        for i in inputs:
+            sizes[i] = _probed(box, x, magnitudes, i, sizes[i], bool(stated[i]))
     return sizes
 
 
@@ -39,14 +49,17 @@ def _moved(box: BlackBox, x: Array, i: int, size: float) -> Array:
     return np.clip(along_axis(x, i, x[i] + move), box.lower, box.upper)
 
 
-def _probed(box: BlackBox, x: Array, value: Array, i: int, size: float, stated: bool) -> float:
-    def change(size: float) -> Array:
-        found = box.values([_moved(box, x, i, size)])[0]
-        return np.full(value.size, np.inf) if found is None else np.abs(found - value)
+def _change(box: BlackBox, x: Array, i: int, size: float) -> Array:
+    found = box.values([_moved(box, x, i, size)])[0]
+    return np.full(box.shape[0], np.inf) if found is None else np.abs(found - box.value(x))
+
+
+def _probed(box: BlackBox, x: Array, magnitudes: Array, i: int, size: float, stated: bool) -> float:
+    change = partial(_change, box, x, i)
 
     def is_violent(change: Array) -> bool:
-        telling = (change > 0) & (value != 0) | np.isinf(change)
-        return bool(telling.any() and (change > VIOLENT * np.abs(value))[telling].all())
+        telling = (change > 0) & (magnitudes > 0) | np.isinf(change)
+        return bool(telling.any() and (change > VIOLENT * magnitudes)[telling].all())
 
     now, width = change(size), box.upper[i] - box.lower[i]
     if is_violent(now) and not stated:
@@ -57,7 +70,7 @@ def _probed(box: BlackBox, x: Array, value: Array, i: int, size: float, stated: 
         return size
     first = size
     for _ in range(MAX_STRIDES):
-        shares = (now / np.where(value != 0, np.abs(value), np.inf)).max()
+        shares = (now / np.where(magnitudes > 0, magnitudes, np.inf)).max()
         if now.any() and not shares:  # only outputs that start at zero respond, at any length
             break
         if size >= width or shares > (UNRESOLVED if stated else FAINT):

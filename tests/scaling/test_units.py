@@ -134,6 +134,17 @@ def test_a_tiny_variable_within_wide_bounds(solve):
     assert answer(m) == approx([4e-9, 2], rel=1e-4, abs=0)
 
 
+def test_a_zero_start_with_a_zero_objective_and_six_digits(solve):
+    def outputs(x):  # problem 12 of Hock and Schittkowski
+        a, b = x / [5e-3, 5e5]
+        return [printed(a * a / 2 + b * b - a * b - 7 * a - 7 * b), printed(4 * a * a + b * b + 9)]
+
+    m = boxed([0, 0], (None, None), outputs, outputs=("f", "g"))
+    m.limit = pyo.Constraint(expr=m.box.outputs["g"] <= 34)
+    solve(m)
+    assert pyo.value(m.cost) == approx(-30, abs=0.01)
+
+
 def test_a_rounded_input(solve):
     m = boxed([3, 3], (None, None), lambda x: (x[0] - 1.3) ** 2 + 2 * (round(x[1], 3) - 0.6) ** 2)
     solve(m)
