@@ -42,6 +42,7 @@ SURROGATES = {
 }
 # The powers of ten between which the random units lie.
 VARIABLE_UNITS, OBJECTIVE_UNITS, CONSTRAINT_UNITS = (-6, 6), (-4, 6), (0, 4)
+NOISE = 1e-7
 # Without gradients: the violation, and the share of the optimum, that count as having arrived.
 ROUGH_VIOLATION, ROUGH_GAP = 1e-4, 1e-3
 ROUGH_ROWS = ["six-digits", "differences"]
@@ -206,7 +207,7 @@ def solve_with_ipopt(problem: Problem, start: np.ndarray) -> Run:
 
 
 def solve_in_random_units(problem: Problem, differenced: bool) -> Run:
-    """With gradients; or with finite differences of six digits."""
+    """With gradients; or with finite differences of noisy values."""
     rng = np.random.default_rng(zlib.crc32(problem.name.encode()))
     units = 10 ** rng.uniform(*VARIABLE_UNITS, problem.start.size)
     factors = 10 ** rng.uniform(*CONSTRAINT_UNITS, problem.value(problem.start).size)
@@ -219,8 +220,9 @@ def solve_in_random_units(problem: Problem, differenced: bool) -> Run:
         return factors[:, None] * problem.jacobian(original(x)) / units
 
     def value(x: np.ndarray) -> np.ndarray:
-        exact = factors * problem.value(original(x))
-        return np.array([float(f"{y:.5e}") for y in exact]) if differenced else exact
+        y = problem.value(original(x))
+        scatter = np.random.default_rng(zlib.crc32(x.tobytes())).normal(size=y.size)
+        return factors * (y + differenced * NOISE * (1 + np.abs(y)) * scatter)
 
     given = {} if differenced else {"jacobian": jacobian}
     m = pyomo_model(problem, problem.start, units, value=value, **given)

@@ -64,6 +64,16 @@ TRAPS = {
         2,
         is_boxed=True,
     ),
+    "too small to mend a violation": Trap(
+        lambda x: [
+            (x[0] / 1e9) ** 2 + (x[1] - 1) ** 2,
+            1 - (x[0] / 1e9) ** 2 - 0.5 * x[1] / (1 + x[1] ** 2),
+        ],
+        [1, 2],
+        (0, None),
+        0.75,
+        is_boxed=True,
+    ),
     "far below its start": Trap(
         lambda x: [x[0] / 4e-9 + 4 / (1 + x[0] / 4e-9) - 1], [1e-4], (0, 1), 2, digits=17
     ),

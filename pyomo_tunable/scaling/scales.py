@@ -131,13 +131,9 @@ class Scaling:
         self._steepest = max(self._steepest, largest(gradient * self.sizes))
 
     def restate(self, which: Mask, sizes: Array) -> None:
-        """Replaces the sizes of some variables, on evidence that they were wrong."""
+        """Enlarges the sizes of some variables, on evidence that they were too small."""
         quantities = self._quantities
         new = np.minimum(quantities.largest(which * sizes / quantities.weights), self._widths)
-        if (shrunk := (new > 0) & (new < self._sizes)).any():
-            self._rows = np.zeros(self._rows.size)
-            self._by_objective = np.where(shrunk, new, self._by_objective)
-            self._by_constraints = np.where(shrunk, new, self._by_constraints)
         self._stated = np.where(new > 0, new, self._stated)
         self._is_unstated &= new == 0
         self._is_relative &= ~(new > self._sizes)
