@@ -3,15 +3,19 @@
 import numpy as np
 
 from pyomo_tunable.arrays import Array
+from pyomo_tunable.errors import EvaluationError
+from pyomo_tunable.evaluation.differences import along_axis
 from pyomo_tunable.evaluation.model import Point
-from pyomo_tunable.scaling.equilibration import largest_terms, reciprocal
+from pyomo_tunable.scaling.equilibration import reciprocal
 from pyomo_tunable.sqp.iterate import Iterate, Stepper
 from pyomo_tunable.sqp.optimality import violations
 from pyomo_tunable.sqp.search.line_search import LineSearch
+from pyomo_tunable.sqp.termination import trials
 from pyomo_tunable.sqp.termination.evidence import is_violation_stationary
 
 FAR_OFF = 1e3
-MAX_RESIZINGS = 3
+MAX_RESIZINGS, MAX_SUSPECTS = 3, 10
+STRIDE, MAX_STRIDES = 30.0, 10
 
 
 class Resizing:
@@ -28,21 +32,33 @@ class Resizing:
         ):
             return None
         point, problem = iterate.point, iterate.point.model.problem
-        wanted = np.minimum(_sizes_to_mend(iterate), problem.upper - problem.lower)
-        if not (wrong := wanted > FAR_OFF * iterate.linear.sizes).any():
+        sizes, missed = iterate.linear.sizes, violations(point)
+        is_open = missed > iterate.wanted_violations
+        # How each variable changes the sum of the violations, each relative to itself.
+        signs = np.where(point.constraints > problem.constraint_upper, 1.0, -1.0)
+        shares = reciprocal(missed * is_open, 0.0)
+        slopes = (signs * shares) @ point.derivatives.jacobian * sizes
+        has_room = problem.upper - problem.lower > FAR_OFF * sizes
+        suspects = np.flatnonzero(has_room & (slopes != 0) & (np.abs(slopes) < 1 / FAR_OFF))
+        for i in suspects[:MAX_SUSPECTS].tolist():
+            if (x := _mending(point, shares, i, -np.sign(slopes[i]) * sizes[i])) is not None:
+                self._count += 1
+                stepper.scaling.restate(np.arange(x.size) == i, np.abs(x - point.x))
+                stepper.restart()
+                return trials.tried(iterate, (x - point.x) / sizes)
+        return None
+
+
+def _mending(point: Point, shares: Array, i: int, move: float) -> Array | None:
+    """Moves one variable ever further. The first point that changes the violation, if for less."""
+    model, level = point.model, shares @ violations(point)
+    for _ in range(MAX_STRIDES):
+        move *= STRIDE
+        x = model.rejoin(point.x, along_axis(point.x, i, point.x[i] + move))
+        try:
+            change = shares @ violations(model.at(x)) - level
+        except EvaluationError:
             return None
-        self._count += 1
-        stepper.scaling.restate(wrong, wanted)
-        stepper.restart()
-        return point.model.differentiated_at(point.x)
-
-
-def _sizes_to_mend(iterate: Iterate) -> Array:
-    """For each variable, the shortest move that would remove the violation of some row.
-
-    Rows whose slopes have faded on the way here are left out: their violation is at a minimum.
-    """
-    missed, slopes = violations(iterate.point), abs(iterate.point.derivatives.jacobian)
-    is_open = missed > iterate.wanted_violations
-    is_open &= largest_terms(slopes, iterate.linear.sizes) * FAR_OFF >= iterate.scales.steepest_rows
-    return reciprocal(largest_terms(slopes.T, reciprocal(missed * is_open, 0.0)), 0.0)
+        if abs(change) > 1 / FAR_OFF:
+            return x if change < 0 else None
+    return None
