@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_tunable.arrays import Array, Mask, excess, largest
+from pyomo_tunable.arrays import Array, Mask, dense, excess, largest
 from pyomo_tunable.evaluation.blackbox import BlackBox
 from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.evaluation.side_by_side import run_side_by_side
@@ -78,6 +78,7 @@ class Scaling:
         self._rows = np.zeros(1 + problem.constraint_lower.size)
         self._outputs = np.zeros(sum(box.shape[0] for box in boxes))
         self._slopes = np.zeros(start.size)
+        self._first_slopes: dict[BlackBox, Array] = {}
         self._steepest, self._steepest_rows = 0.0, np.zeros(problem.constraint_lower.size)
         self._by_objective = self._by_constraints = np.full(quantities.count, np.inf)
         self._publish(np.where(self._stated > 0, self._stated, self._guessed))
@@ -163,11 +164,28 @@ class Scaling:
             is_told, np.clip(1.0, *np.outer(ZERO_SHARES, implied)), self._guessed * (stated == 0)
         )
         unstated = np.where(stated > 0, np.minimum(unstated, PROBED_SLACK * stated), unstated)
-        floor = np.where(self._is_unstated, unstated, floor)
+        by_outputs = np.minimum(self._by_outputs(point), self._by_constraints)
+        probed = np.minimum(LEAST_SHARE * by_outputs, MOST_ENLARGEMENT * stated)
+        floor = np.where(self._is_unstated, np.maximum(unstated, probed), floor)
         sizes = np.maximum(seen, np.minimum(floor, self._widths))
         rows = np.where(rows > 0, rows, largest_terms(jacobian, sizes))
         self._rows = np.append(variation or largest(gradient * sizes), rows)
         return sizes
+
+    def _by_outputs(self, point: Point) -> Array:
+        """The least size at which a probed variable's term is as large as an output; else 0.
+
+        A probe judges by the outputs at the start, which may be far smaller than later ones. The
+        slopes are the first, since a later fit knows little of a variable that has hardly moved.
+        """
+        implied = np.full(point.x.size, np.inf)
+        blocks = zip(self._boxes, point.model.rows, point.derivatives.blocks, strict=True)
+        for box, rows, jacobian in blocks:
+            if box.block.value is not None and box.block.jacobian is None:
+                slopes = self._first_slopes.setdefault(box, np.abs(dense(jacobian)))
+                inputs, found = box.block.inputs, implied_sizes(slopes, self._outputs[rows])
+                implied[inputs] = np.minimum(implied[inputs], found)
+        return self._quantities.largest(np.where(np.isfinite(implied), implied, 0.0))
 
     def _output_terms(self, point: Point) -> Array:
         by_variable = abs(point.derivatives.chain[point.x.size :]) * self._movable

@@ -62,7 +62,8 @@ def check(
     block = dataclasses.replace(block, inputs=np.arange(x.size))
     x, nothing = np.clip(x, lower, upper), np.empty(0)
     problem = Problem(x, lower, upper, nothing, nothing, cast(Any, None), [block])
-    sizes = starting_sizes(problem)
+    # A test must reach beyond round-off, so it tries a small input at its own size only later.
+    sizes = np.maximum(starting_sizes(problem), np.minimum(upper - lower, 1.0))
     reach = np.minimum(radius * sizes, (upper - lower) / 2)
     site = Site(x, lower, upper, reach, seed)
     # Terms vanish where an input is zero, and their mistakes with them.

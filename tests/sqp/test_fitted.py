@@ -40,8 +40,14 @@ def test_a_fit_to_residuals_uses_the_algebra_around_them():
     m.misfit = pyo.Objective(expr=sum(r**2 for r in m.box.outputs.values()))
     info = pyo.SolverFactory("tunable_sqp").solve(m).solver
     best = optimize.least_squares(residuals, [4e5, 7e-4, 1e5], x_scale="jac", xtol=1e-14).x
-    assert info.reason == "optimal" and info.simulations <= 40
+    assert info.reason == "optimal"
     assert [x.value for x in m.x.values()] == approx(best, rel=1e-4)
+
+    hidden = pyo.ConcreteModel()
+    hidden.x = pyo.Var(range(3), initialize={0: 1e5, 1: 2e-3, 2: 0}, bounds=(0, None))
+    hidden.box = TunableBlock(hidden.x, ["sum"], lambda x: residuals(x) @ residuals(x))
+    hidden.misfit = pyo.Objective(expr=hidden.box.outputs["sum"])
+    assert info.simulations < pyo.SolverFactory("tunable_sqp").solve(hidden).solver.simulations
 
 
 def test_a_cheap_model_saves_runs_and_each_call_of_it_is_counted(solve_box, counted):
