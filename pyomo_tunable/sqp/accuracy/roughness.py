@@ -9,7 +9,7 @@ from collections import deque
 import numpy as np
 
 from pyomo_tunable.arrays import Array
-from pyomo_tunable.evaluation.resolution import CLEAR, NOISE_SAMPLES
+from pyomo_tunable.evaluation.resolution import NOISE_SAMPLES
 
 # On a smooth function, the solve ends within a few steps that are shorter than this.
 TINY_STEP = 1e-4
@@ -26,7 +26,7 @@ class Roughness:
         if distance > TINY_STEP:
             self._misses.clear()
         else:
-            self._misses.append(miss * (np.abs(miss) > CLEAR * distance**2 * variation))
+            self._misses.append(miss * (np.abs(miss) > distance**2 * variation))
         if len(self._misses) < NOISE_SAMPLES:
             return 0 * miss
         return np.sqrt(np.mean(np.square(self._misses), axis=0))
