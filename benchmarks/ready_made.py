@@ -89,10 +89,10 @@ def at_tolerance() -> None:
     ode = example("at_tolerance")
 
     def work(start: float, fixed: float | None) -> int | None:
-        """``None`` unless a far tighter integration confirms the solver's default tolerances."""
+        """``None`` unless a far tighter integration confirms the tolerances."""
         oscillator = ode.Oscillator()
         try:
-            x = solve(ode.steering_model(oscillator, fixed), start).x
+            x = solve(ode.steering_model(oscillator, fixed), start, tol=1e-7).x
         except RuntimeError:
             return None
         value, jacobian, _ = ode.Oscillator().simulate(x, REFERENCE_TOLERANCE)

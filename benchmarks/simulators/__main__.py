@@ -83,14 +83,12 @@ def main() -> None:
     arguments.results.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
-    done = {
-        solver: measure(
-            arguments.results / f"{solver}.json",
-            arguments.cases,
-            lambda name, solver=solver: run(CASES[name], solver),
-        )  # type: ignore[misc]
-        for solver in SOLVERS
-    }
+
+    def measured(solver: str) -> dict[str, dict[str, Any]]:
+        path = arguments.results / f"{solver}.json"
+        return measure(path, arguments.cases, lambda name: run(CASES[name], solver))
+
+    done = {solver: measured(solver) for solver in SOLVERS}
     print(f"| case | {' | '.join(SOLVERS)} |\n" + "|---" * (1 + len(SOLVERS)) + "|")
     for name in arguments.cases:
         runs = [done[solver].get(name) for solver in SOLVERS]

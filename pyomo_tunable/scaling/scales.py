@@ -73,7 +73,7 @@ class Scaling:
         one_signed = (problem.lower > 0) | (problem.upper < 0)
         if problem.variable_scale is not None:
             one_signed &= np.isnan(problem.variable_scale)
-        self._is_relative = quantities.largest(1.0 - one_signed) == 0
+        self._is_relative = quantities.largest((~one_signed).astype(float)) == 0
         self._is_unstated = self._stated == 0
         self._rows = np.zeros(1 + problem.constraint_lower.size)
         self._outputs = np.zeros(sum(box.shape[0] for box in boxes))

@@ -81,7 +81,8 @@ def constraint_round_off(point: Point) -> Array:
 
 def output_noise(point: Point) -> Array:
     """The noise known to be in each block output."""
-    pairs = zip(point.model.sources, point.model.rows, strict=True)
+    sources: list = point.model.sources
+    pairs = zip(sources, point.model.rows, strict=True)
     return np.concatenate([[], *(source.noise(point.outputs[rows]) for source, rows in pairs)])
 
 
