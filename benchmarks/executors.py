@@ -1,4 +1,4 @@
-"""A finite-difference solve one by one, on a process pool and on a local Dask cluster.
+"""A solve without gradients one by one, on a process pool and on a local Dask cluster.
 
     python benchmarks/executors.py [--workers 2]
 

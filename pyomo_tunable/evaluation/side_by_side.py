@@ -19,6 +19,8 @@ def workers(executor: Executor | None) -> int | None:
     """How many calls run at a time, or ``None`` if the executor does not tell."""
     if executor is None:
         return 1
+    if threads := getattr(getattr(executor, "_client", None), "nthreads", None):  # Dask's
+        return sum(threads().values()) or None
     return getattr(executor, "_max_workers", None) or getattr(executor, "num_workers", None)
 
 
