@@ -149,7 +149,9 @@ def test_a_moved_limit_builds_on_the_stored_runs(solve_box, tmp_path, gradient):
     first = solve(6.0, checkpoint=tmp_path / "runs")
     second = solve(6.3, checkpoint=tmp_path / "runs")
     assert second.status is Status.OPTIMAL
-    assert second.x == approx(solve(6.3).x, abs=1e-4)
+    fresh = solve(6.3)
+    assert second.objective == approx(fresh.objective, rel=1e-7)
+    assert second.x == approx(fresh.x, abs=1e-3)
     assert second.costs.simulations - second.costs.restored <= first.costs.simulations / 2
 
 

@@ -140,6 +140,8 @@ class Fitted:
         if distance := float(np.linalg.norm(old.scaled(x))):
             miss = new.center_value - old.value(x)
             rough = self._roughness.after(distance, miss, old.fit.variation)
+            # Where the sizes are far too large, tiny steps miss by much, and that is no noise.
+            rough *= rough <= CREDIBLE_NOISE * np.abs(new.center_value)
             resolution.measured = np.maximum(resolution.measured, rough)
         return new
 

@@ -13,6 +13,8 @@ from pyomo_tunable.evaluation.resolution import NOISE_SAMPLES
 
 # On a smooth function, the solve ends within a few steps that are shorter than this.
 TINY_STEP = 1e-4
+# A miss counts if it exceeds this multiple of what curvature could cause.
+MARGIN = 2.0
 
 
 class Roughness:
@@ -26,7 +28,7 @@ class Roughness:
         if distance > TINY_STEP:
             self._misses.clear()
         else:
-            self._misses.append(miss * (np.abs(miss) > distance**2 * variation))
+            self._misses.append(miss * (np.abs(miss) > MARGIN * distance**2 * variation))
         if len(self._misses) < NOISE_SAMPLES:
             return 0 * miss
         return np.sqrt(np.mean(np.square(self._misses), axis=0))
