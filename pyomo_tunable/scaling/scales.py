@@ -182,8 +182,10 @@ class Scaling:
         blocks = zip(self._boxes, point.model.rows, point.derivatives.blocks, strict=True)
         for box, rows, jacobian in blocks:
             if box.block.value is not None and box.block.jacobian is None:
-                slopes = self._first_slopes.setdefault(box, np.abs(dense(jacobian)))
-                inputs, found = box.block.inputs, implied_sizes(slopes, self._outputs[rows])
+                if box not in self._first_slopes:
+                    self._first_slopes[box] = np.abs(dense(jacobian))
+                inputs = box.block.inputs
+                found = implied_sizes(self._first_slopes[box], self._outputs[rows])
                 implied[inputs] = np.minimum(implied[inputs], found)
         return self._quantities.largest(np.where(np.isfinite(implied), implied, 0.0))
 

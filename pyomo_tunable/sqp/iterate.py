@@ -43,8 +43,8 @@ class Radius:
         )
 
 
-def _nothing(*_: Any) -> None:
-    return None
+def nothing(*_: Any) -> None:
+    """What a place does that no safeguard fills."""
 
 
 @dataclass(frozen=True)
@@ -59,11 +59,11 @@ class StepRules:
         bend: Bends the line search.
     """
 
-    adjust: Callable[..., Linearization | None] = _nothing
-    restore: Callable[..., tuple[Step | None, Merit] | None] = _nothing
-    reweigh: Callable[..., Merit | None] = _nothing
-    longest_trial: Callable[..., float | None] = _nothing
-    bend: Callable[..., Any] = _nothing
+    adjust: Callable[..., Linearization | None] = nothing
+    restore: Callable[..., tuple[Step | None, Merit] | None] = nothing
+    reweigh: Callable[..., Merit | None] = nothing
+    longest_trial: Callable[..., float | None] = nothing
+    bend: Callable[..., Any] = nothing
 
 
 @dataclass(frozen=True)

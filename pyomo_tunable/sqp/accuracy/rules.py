@@ -5,12 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyomo_tunable.arrays import Array
-from pyomo_tunable.sqp.iterate import Iterate
+from pyomo_tunable.sqp.iterate import Iterate, nothing
 from pyomo_tunable.sqp.optimality import violations
-
-
-def _nothing(*_: Any) -> None:
-    return None
 
 
 def _violations(iterate: Iterate) -> Array:
@@ -37,16 +33,16 @@ class ModelRules:
         rejects: Turns down the next iterate.
     """
 
-    interpolates: Callable[..., Any] = _nothing
-    match: Callable[..., None] = _nothing
-    secants: Callable[..., Any] = _nothing
+    interpolates: Callable[..., Any] = nothing
+    match: Callable[..., None] = nothing
+    secants: Callable[..., Any] = nothing
     constraint_lag: Callable[[Iterate], Array] = _violations
-    further_credit: Callable[..., float | None] = _nothing
-    admit: Callable[..., Any] = _nothing
-    inner_tolerance: Callable[..., float | None] = _nothing
-    perseveres: Callable[..., bool | None] = _nothing
-    is_creeping: Callable[..., bool | None] = _nothing
-    confirm_early: Callable[..., bool | None] = _nothing
-    anticipate: Callable[..., Any] = _nothing
-    calibrate: Callable[..., None] = _nothing
-    rejects: Callable[..., bool | None] = _nothing
+    further_credit: Callable[..., float | None] = nothing
+    admit: Callable[..., Any] = nothing
+    inner_tolerance: Callable[..., float | None] = nothing
+    perseveres: Callable[..., bool | None] = nothing
+    is_creeping: Callable[..., bool | None] = nothing
+    confirm_early: Callable[..., bool | None] = nothing
+    anticipate: Callable[..., Any] = nothing
+    calibrate: Callable[..., None] = nothing
+    rejects: Callable[..., bool | None] = nothing

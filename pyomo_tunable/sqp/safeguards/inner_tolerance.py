@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_tunable.result import Iteration
 from pyomo_tunable.sqp.iterate import Iterate
-from pyomo_tunable.sqp.step.curvature import MAX_DENSE_INPUTS
+from pyomo_tunable.sqp.step.curvature import has_large_block
 
 # The share of the residual to leave: this multiple of the last outer step's, within these limits.
 MARGIN, LEAST_SHARE, LARGEST_SHARE = 0.3, 0.02, 0.3
@@ -18,7 +18,7 @@ def inner_tolerance(iterate: Iterate, history: Sequence[Iteration]) -> float:
     With a large block both iterations converge linearly. Digits beyond those that the true
     functions confirmed last time cost inner steps, and gain nothing.
     """
-    if all(len(block.inputs) <= MAX_DENSE_INPUTS for block in iterate.point.model.problem.blocks):
+    if not has_large_block(iterate.point.model.problem):
         return 0.0
     before = history[-2].kkt_residual if len(history) > 1 else 0.0
     rate = history[-1].kkt_residual / before if before else 0.0

@@ -101,3 +101,8 @@ def _local_hessian(block: Block, x: Array, weights: Array) -> Any:
     """The sparse part of the Hessian that a Firedrake block knows without a solve, or ``None``."""
     local = getattr(block.jacobian, "_local_hessian", None)
     return local and local(x, weights)
+
+
+def has_large_block(problem: Problem) -> bool:
+    """Whether some block has too many inputs for a dense Hessian."""
+    return any(len(block.inputs) > MAX_DENSE_INPUTS for block in problem.blocks)

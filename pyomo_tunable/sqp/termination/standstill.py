@@ -9,7 +9,7 @@ from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.sqp.iterate import Iterate
 from pyomo_tunable.sqp.optimality import violations
 from pyomo_tunable.sqp.search.line_search import LineSearch
-from pyomo_tunable.sqp.step.curvature import MAX_DENSE_INPUTS
+from pyomo_tunable.sqp.step.curvature import has_large_block
 
 # Iterations in a row that may improve neither the merit nor the residuals.
 PATIENCE = 6
@@ -44,8 +44,7 @@ class Standstill:
         )
         self._closest = min(self._closest, iterate.distance)
         self._lowest = iterate.point if gain > 0 else self._lowest
-        blocks = iterate.point.model.problem.blocks
-        is_large = any(len(block.inputs) > MAX_DENSE_INPUTS for block in blocks)
+        is_large = has_large_block(iterate.point.model.problem)
         patience = LIMITED_MEMORY_PATIENCE if is_large else PATIENCE
         return self._idle >= patience or self._is_creeping(iterate, search)
 
