@@ -66,7 +66,7 @@ class TunableBlock(ExternalGreyBoxBlock):
         inputs: The model's own variables: a ``Var`` in index order, or a list of them.
         outputs: The names of the p outputs.
         value: ``value(x)``, the true outputs, shape (p,), for a float array of shape (n,).
-        jacobian: ``jacobian(x)``, shape (p, n). Without it, finite differences.
+        jacobian: ``jacobian(x)``, shape (p, n). Without it, fitted models or differences.
         hessian: ``hessian(x, weights)``, the weighted sum of the outputs' Hessians: dense, sparse
             or a ``LinearOperator``. Without it, quasi-Newton.
         surrogate: ``surrogate(request)`` builds a cheap model that is accurate at ``request.x``.
