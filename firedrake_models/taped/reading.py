@@ -19,6 +19,7 @@ from firedrake_models.levels.fields import EVERYWHERE, Field, regions_of
 from firedrake_models.levels.local import LocalTerm, LocalTerms, local_terms
 from firedrake_models.problem import Array, local_values
 from firedrake_models.taped.controls import is_field
+from firedrake_models.taped.forms import constants_of
 from firedrake_models.taped.replay import Run, TapedModel
 
 BLOCK_COST = 1000
@@ -133,16 +134,12 @@ def _parts(block: Any) -> list[Any]:
 
 def _structure(part: Any) -> Any:
     if isinstance(part, ufl.Form):
-        return part.signature(), [_content(constant) for constant in _constants(part)]
+        return part.signature(), [_content(constant) for constant in constants_of(part)]
     numbers = fd.Constant | ufl.classes.ScalarValue
     return [
         _content(n) if isinstance(n, numbers) else type(n).__name__
         for n in unique_pre_traversal(part)
     ]
-
-
-def _constants(form: ufl.Form) -> list[Any]:
-    return sorted(ufl.algorithms.extract_type(form, fd.Constant), key=lambda found: found.count())
 
 
 def _content(value: Any) -> Any:

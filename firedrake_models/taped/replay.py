@@ -16,7 +16,7 @@ from pyadjoint.enlisting import Enlist
 
 from firedrake_models.problem import Array
 from firedrake_models.taped.controls import Controls, flatten
-from firedrake_models.taped.kept_solvers import with_kept_solvers
+from firedrake_models.taped.kept_blocks import KeptBlocks
 from pyomo_tunable import EvaluationError
 
 REMEMBERED_POINTS = 4
@@ -35,10 +35,10 @@ class Run:
         self._original: Any = self.tape
         self.is_scheduled = bool(self.tape is not None and self.tape._checkpoint_manager)
         self.blocks = [] if self.tape is None else needed_blocks(self.tape, controls, functionals)
+        varying = dependents(self.tape, controls) if self.blocks else ()
+        self._kept = KeptBlocks(self.blocks if keeps else [], varying)
         if is_plain(first):
-            varying = dependents(self.tape, controls)
-            blocks = with_kept_solvers(self.blocks, varying) if keeps else self.blocks
-            self.tape = Tape(blocks, first.tape._package_data)
+            self.tape = Tape(self.blocks, first.tape._package_data)
             self.functionals = {index: copy.copy(rf) for index, rf in functionals.items()}
             for functional in self.functionals.values():
                 functional.tape = self.tape
@@ -70,7 +70,7 @@ class Run:
             for solvers in self._solvers:
                 solvers["recompute_count"] = tape.recompute_count
 
-        with stop_annotating(), set_working_tape(self.tape or Tape()):
+        with stop_annotating(), set_working_tape(self.tape or Tape()), self._kept.installed():
             count_with(self.tape)
             try:
                 yield
