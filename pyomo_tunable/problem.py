@@ -43,6 +43,26 @@ class Block:
     metric: Array | None = None
 
 
+@dataclass(frozen=True)
+class Structure:
+    """What a Firedrake block knows of its fields beyond their ``metric``.
+
+    Attributes:
+        local_hessian: Gives the sparse part of the weighted Hessian that needs no solve, or None.
+        stiffness: The sparse matrix that the inner product has beside the metric, or None.
+        labels: Equal for the inputs that have one unit, or None if all of a block's fields do.
+    """
+
+    local_hessian: Callable[[Array, Array], Any] = lambda x, weights: None
+    stiffness: Any = None
+    labels: NDArray[np.intp] | None = None
+
+
+def structure_of(block: Block) -> Structure:
+    """The package's own simulators attach it to their ``jacobian``, as a dictionary."""
+    return Structure(**getattr(block.jacobian, "_structure", {}))
+
+
 class Algebra(Protocol):
     """The cheap part of the problem, as a function of z = (x, y).
 

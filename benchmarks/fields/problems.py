@@ -112,9 +112,9 @@ def dirichlet(cells: int) -> Outputs:
     return {"cost": ReducedFunctional(cost, control)}
 
 
-def shape(cells: int) -> Outputs:
-    """The shape of a membrane whose deflection is to match a given one."""
-    mesh = fd.UnitSquareMesh(cells, cells)
+def shape(refinements: int) -> Outputs:
+    """The shape of a membrane, at first a disc, whose deflection is to match a given one."""
+    mesh = fd.UnitDiskMesh(refinements)
     move = fd.Function(mesh.coordinates.function_space())
     control = Control(move, riesz_map="H1")
     penalty = fd.assemble(1e-3 * (inner(grad(move), grad(move)) + dot(move, move)) * dx)
@@ -123,7 +123,8 @@ def shape(cells: int) -> Outputs:
     trial, test, state = fd.TrialFunction(space), fd.TestFunction(space), fd.Function(space)
     rim = fd.DirichletBC(space, 0, "on_boundary")
     fd.solve(dot(grad(trial), grad(test)) * dx == 4 * test * dx, state, rim)
-    misfit = fd.assemble((state - 0.33 + (x - 0.5) ** 2 + (y - 0.5) ** 2) ** 2 * dx)
+    wanted = 1 - 0.7 * x**2 - 1.3 * y**2 + 0.1 * (x**3 - 3 * x * y**2)
+    misfit = fd.assemble((state - wanted) ** 2 * dx(degree=4))
     return {"cost": ReducedFunctional(misfit + penalty, control)}
 
 
@@ -157,6 +158,6 @@ CASES = {
     "poisson": Case(poisson, (128,), (32,), (-2, 1)),
     "coefficient": Case(coefficient, (128,), (24,)),
     "dirichlet": Case(dirichlet, (24,), (6,)),
-    "shape": Case(shape, (96,), (16,)),
+    "shape": Case(shape, (6,), (3,)),
     "initial-state": Case(initial_state, (48, 12), (16, 4)),
 }

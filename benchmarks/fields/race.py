@@ -1,5 +1,6 @@
 """Times each optimiser to the same accuracy, in units of one fine forward and adjoint run."""
 
+import gc
 import time
 from contextlib import suppress
 from typing import Any
@@ -41,6 +42,7 @@ class Level:
     def watch(self, target: float, seconds: float) -> None:
         """Starts the clock. A run that reaches ``target`` or is late raises ``Finished``."""
         self.controls.load(self.start)
+        gc.collect()  # so that no run pays for the last one's garbage
         self.runs: list[tuple[float, float]] = []
         self._target, self._seconds, self.began = target, seconds, time.process_time()
 

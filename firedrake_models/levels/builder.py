@@ -9,6 +9,7 @@ curvature in the details that a coarse mesh cannot hold.
 from __future__ import annotations
 
 import warnings
+from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -18,8 +19,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from firedrake_models.levels.fields import Field, NoNodes, restriction
+from firedrake_models.levels.fields import Field, labels_of, stiffness_of
 from firedrake_models.levels.local import LocalTerms
+from firedrake_models.levels.restriction import NoNodes, restriction
 from firedrake_models.problem import Array
 from pyomo_tunable import EvaluationError, Request, Surrogate
 
@@ -38,6 +40,9 @@ REACH = 2.0
 
 PATIENCE = 3
 """After this many steps in a row that the coarse curvature served badly, it is given up."""
+
+USELESS = 4.0
+"""It is given up at once if a step finds this many times as much."""
 
 Tangent = tuple[Array, Array]
 
@@ -62,9 +67,13 @@ class Level:
 
     @property
     def jacobian(self) -> Callable[[Array], Array]:
-        """The block's ``jacobian``. It also tells the solver the local terms' Hessian."""
+        """The block's ``jacobian``. It also tells the solver what is known of the fields."""
         jacobian: Any = partial(self.model.jacobian)
-        jacobian._local_hessian = self.local.hessian
+        jacobian._structure = {
+            "local_hessian": self.local.hessian,
+            "stiffness": stiffness_of(self.fields),
+            "labels": labels_of(self.fields, self.local.start),
+        }
         return jacobian
 
 
@@ -78,17 +87,35 @@ class CoarseModel:
         # Only terms that both levels have can be exchanged.
         outputs = [{term.output for term in each.local.terms} for each in (level, fine)]
         self._fine_local = fine.local if outputs[0] == outputs[1] else None
+        # A local term may hold a constant of its own.
+        self._constant = self._exchange(fine.local.start, self._restriction @ fine.local.start)
+        self._centres: deque[tuple[Array, Tangent]] = deque(maxlen=2)
+
+    def centred(self, x: Array) -> Tangent:
+        """The values and the Jacobian, which the solver will ask for again at the next centre."""
+        if self._known(x) is None:
+            self._centres.append((x, (self.value(x), self.jacobian(x))))
+        return self.value(x), self.jacobian(x)
+
+    def _known(self, x: Array) -> Tangent | None:
+        return next((found for centre, found in self._centres if np.array_equal(centre, x)), None)
 
     def value(self, x: Array) -> Array:
         """The outputs, of shape (p,)."""
+        if known := self._known(x):
+            return known[0]
         coarse = self._restriction @ x
-        values = self.level.model.value(coarse)
+        return self.level.model.value(coarse) + (self._exchange(x, coarse) - self._constant)
+
+    def _exchange(self, x: Array, coarse: Array) -> Array | float:
         if self._fine_local is None:
-            return values
-        return values - self.level.local.tangent(coarse)[0] + self._fine_local.tangent(x)[0]
+            return 0.0
+        return self._fine_local.tangent(x)[0] - self.level.local.tangent(coarse)[0]
 
     def jacobian(self, x: Array) -> Array:
         """Their derivatives, of shape (p, n)."""
+        if known := self._known(x):
+            return known[1]
         coarse, extension = self._restriction @ x, self._extension
         jacobian = self.level.model.jacobian(coarse)
         if self._fine_local is None:
@@ -128,7 +155,7 @@ class CorrectedLevel:
         self, coarse: CoarseModel | None, centre: Array, level: int, tangent: Tangent
     ) -> None:
         self.coarse, self.centre, self.level, self.tangent = coarse, centre, level, tangent
-        self._own = tangent if coarse is None else (coarse.value(centre), coarse.jacobian(centre))
+        self._own = tangent if coarse is None else coarse.centred(centre)
         self.errors: Tangent = (np.zeros(len(tangent[0])), np.zeros(len(tangent[0])))
         self.doubt = np.full(len(tangent[0]), UNMEASURED)
         self.failures, self._move = 0, 0.0
@@ -146,6 +173,9 @@ class CorrectedLevel:
             self.failures = (
                 0 if is_foreseen or self._move < previous._move / 4 else self.failures + 1
             )
+
+            if seen > 0 and seen > USELESS * expected:
+                self.failures = PATIENCE
 
     def value(self, x: Array) -> Array:
         """The outputs, of shape (p,)."""
@@ -203,7 +233,7 @@ class MultilevelBuilder:
         for level in range(first, finest):
             with suppress(EvaluationError):
                 model = self._models[level]
-                built = self._corrected(level, x, (model.value(x), model.jacobian(x)))
+                built = self._corrected(level, x, model.centred(x))
                 built.errors = self._errors(built, previous)
                 return built
         exact = request.exact or self._fine.model
@@ -228,12 +258,18 @@ class MultilevelBuilder:
     def _errors(self, built: CorrectedLevel, previous: CorrectedLevel | None) -> Tangent:
         """A coarse level's errors, from its difference to the next coarser where there is one."""
         values, jacobian = built.tangent
-        if built.level > 0:
-            with suppress(EvaluationError):
-                other, x = self._models[built.level - 1], built.centre
-                slopes = np.abs(jacobian - other.jacobian(x)).max(axis=1)
-                return FINER_SHARE * np.abs(values - other.value(x)), UNMEASURED * slopes
-        return UNMEASURED * np.abs(values), UNMEASURED**2 * np.abs(jacobian).max(axis=1)
+        sizes, slopes = np.abs(values), np.abs(jacobian).max(axis=1)
+        if built.level == 0:
+            return UNMEASURED * sizes, UNMEASURED**2 * slopes
+        errors = UNMEASURED * FINER_SHARE**built.level * sizes
+        with suppress(EvaluationError):
+            errors = FINER_SHARE * np.abs(
+                values - self._models[built.level - 1].value(built.centre)
+            )
+        if previous is not None and previous.level < built.level:
+            # Or else the solver would take the finer level for no better, and go to the truth.
+            errors = np.minimum(errors, previous.errors[0] / 2)
+        return errors, UNMEASURED**2 * FINER_SHARE**built.level * slopes
 
     def _limits(self, x: Array) -> Array:
         """How far each input may move. In details that no level holds, a model has no minimum."""

@@ -60,7 +60,7 @@ class LocalTerm:
         self._assign(x)
         sizes = [at.stop - at.start for at in self._places.values()]
         blocks = [
-            _replicated(form.assemble()) if form else sparse.csr_array(shape)
+            replicated(form.assemble()) if form else sparse.csr_array(shape)
             for form, shape in zip(self._curvatures, product(sizes, repeat=2), strict=True)
         ]
         rows = [blocks[first : first + len(sizes)] for first in range(0, len(blocks), len(sizes))]
@@ -111,7 +111,7 @@ class LocalTerms:
     """The sum of such terms for each of ``outputs`` outputs, expanded at ``start`` if quadratic."""
 
     def __init__(self, terms: Sequence[LocalTerm], outputs: int, start: Array) -> None:
-        self.terms = list(terms)
+        self.terms, self.start = list(terms), start
         self._shape = (outputs, len(start))
         self._constant: list[Any] | None = None
         for term in self.terms:
@@ -146,7 +146,7 @@ class LocalTerms:
         return sparse.csr_array((data, (rows, columns)), shape=(len(x), len(x)))
 
 
-def _replicated(matrix: Any) -> Any:
+def replicated(matrix: Any) -> Any:
     """All rows of a PETSc matrix, on every rank."""
     starts, columns, values = matrix.getValuesCSR()
     own = sparse.csr_array((values, columns, starts), shape=(len(starts) - 1, matrix.getSize()[1]))

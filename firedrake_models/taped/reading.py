@@ -15,19 +15,23 @@ from pyadjoint.adjfloat import AdjFloatExprBlock
 from ufl.corealg.traversal import unique_pre_traversal
 
 from firedrake_models.levels.builder import Level
-from firedrake_models.levels.fields import EVERYWHERE, Field, regions_of
+from firedrake_models.levels.fields import BOUNDARY, EVERYWHERE, Field, regions_of
 from firedrake_models.levels.local import LocalTerm, LocalTerms, local_terms
 from firedrake_models.problem import Array, local_values
 from firedrake_models.taped.controls import is_field
 from firedrake_models.taped.forms import constants_of
 from firedrake_models.taped.replay import Run, TapedModel
+from firedrake_models.taped.shapes import displacements
 
 BLOCK_COST = 1000
 """What pyadjoint spends on a solve in Python, in unknowns of a direct solve in two dimensions."""
 
 
 def taped_level(model: TapedModel, start: Array) -> Level:
-    """The model with its fields, its terms that need no solve, and its cost."""
+    """The model with its fields, its terms that need no solve, and its cost.
+
+    Its meshes have to be at rest.
+    """
     blocks = [block for run in model.runs for block in run.blocks]
     terms = [term for run in model.runs for term in _local_terms(run, model)]
     outputs = sum(len(run.functionals) for run in model.runs)
@@ -41,7 +45,7 @@ def _fields(model: TapedModel, blocks: list[Any]) -> list[Field]:
     for block in blocks:
         for variable in block.get_dependencies():
             users[variable].append(block)
-    fields, known = [], {}
+    fields, known, moves = [], {}, displacements(blocks)
     for control, place in zip(model.controls.controls, model.controls.places, strict=True):
         if not is_field(function := control.control):
             fields += [Field.NUMBER] * (place.stop - place.start)
@@ -53,7 +57,9 @@ def _fields(model: TapedModel, blocks: list[Any]) -> list[Field]:
             else:
                 forms = [part for part in _parts(block) if isinstance(part, ufl.Form)]
                 regions |= regions_of(function, forms, []) or {EVERYWHERE}
-        key = function.function_space(), frozenset(regions)
+        regions |= {BOUNDARY} if control.block_variable in moves else set()
+        is_h1 = control.riesz_map == "H1" or control.block_variable in moves
+        key = function.function_space(), frozenset(regions), is_h1
         if key not in known:
             known[key] = Field.on(*key)
         fields.append(known[key])
@@ -64,8 +70,6 @@ def _local_terms(run: Run, model: TapedModel) -> Iterator[LocalTerm]:
     """The integrals of the controls that reach an output through arithmetic on numbers alone."""
     controls = model.controls
     computed = {variable for block in run.blocks for variable in block.get_outputs()}
-    if any(isinstance(variable.output, fd.MeshGeometry) for variable in computed):
-        return
     inputs = dict(zip(controls.variables, controls.places, strict=True))
     for output, functional in run.functionals.items():
         for block, weight in _linear_weights(run, functional):
@@ -74,14 +78,16 @@ def _local_terms(run: Run, model: TapedModel) -> Iterator[LocalTerm]:
             others = [
                 v for v in given if isinstance(v.output, fd.Function) and v.output not in places
             ]
-            if places:
+            moving = [v for v in given if isinstance(v.output, fd.MeshGeometry)]
+            moving = [v for v in moving if v in computed or v.output in run.resting]
+            if places and all(v is run.resting.get(v.output) for v in moving):
                 held = {v.output: v.saved_output.copy(deepcopy=True) for v in others}
                 solved = {
                     v.output: held.pop(v.output) for v in others if v in computed or v in inputs
                 }
-                yield from local_terms(
-                    output, weight, ufl.replace(block.form, held), places, solved
-                )
+                terms = local_terms(output, weight, ufl.replace(block.form, held), places, solved)
+                # A quadratic term is known for good, wherever the mesh goes.
+                yield from (term for term in terms if term.is_quadratic or not moving)
 
 
 def _linear_weights(run: Run, functional: Any) -> Iterator[tuple[Any, float]]:

@@ -17,6 +17,7 @@ from pyadjoint.enlisting import Enlist
 from firedrake_models.problem import Array
 from firedrake_models.taped.controls import Controls, flatten
 from firedrake_models.taped.kept_blocks import KeptBlocks
+from firedrake_models.taped.shapes import resting_places
 from pyomo_tunable import EvaluationError
 
 REMEMBERED_POINTS = 4
@@ -36,6 +37,7 @@ class Run:
         self.is_scheduled = bool(self.tape is not None and self.tape._checkpoint_manager)
         self.blocks = [] if self.tape is None else needed_blocks(self.tape, controls, functionals)
         varying = dependents(self.tape, controls) if self.blocks else ()
+        self.resting = resting_places(first.tape.get_blocks(), varying) if varying else {}
         self._kept = KeptBlocks(self.blocks if keeps else [], varying)
         if is_plain(first):
             self.tape = Tape(self.blocks, first.tape._package_data)
@@ -166,6 +168,18 @@ class TapedModel:
                     jacobian[index] = run.backward(index)
             _remember(self._jacobians, x, jacobian)
         return self._jacobians[x.tobytes()]
+
+    @property
+    def resting(self) -> list[Any]:
+        """The variables of the meshes that the controls move, before they do."""
+        return [variable for run in self.runs for variable in run.resting.values()]
+
+    def load(self, x: Array) -> None:
+        """Puts ``x`` into the controls. A mesh that they move takes its shape, by a run."""
+        self.controls.load(x)
+        for run in self.runs:
+            if run.resting:
+                self._forward(run, x)
 
     def _forward(self, run: Run, x: Array) -> dict[int, float]:
         self.solves += run is self.runs[0]

@@ -20,6 +20,7 @@ from firedrake_models.taped.controls import Controls, flatten
 from firedrake_models.taped.hierarchy import coarser_outputs
 from firedrake_models.taped.reading import identity, taped_level
 from firedrake_models.taped.replay import TapedModel, dependents
+from firedrake_models.taped.shapes import at_rest
 from pyomo_tunable import TunableBlock
 
 NOT_TAPED = (
@@ -49,13 +50,13 @@ class TapedSimulator:
             _model(other, outputs, f"coarse[{index}]")
             for index, other in enumerate(coarse or coarser_outputs(outputs, self._full))
         ]
-        self._level, *levels = (
-            taped_level(model, _present_values(model)) for model in (self._full, *self._coarse)
-        )
-        costs = [level.cost for level in (*levels, self._level)]
-        if costs != sorted(costs):
-            raise ValueError("List coarser tapes only, the coarsest first.")
-        self._builder = multilevel_builder(self._level, levels)
+        models = (self._full, *self._coarse)
+        with at_rest([variable for model in models for variable in model.resting]):
+            self._level, *levels = (taped_level(model, _present_values(model)) for model in models)
+            costs = [level.cost for level in (*levels, self._level)]
+            if costs != sorted(costs):
+                raise ValueError("List coarser tapes only, the coarsest first.")
+            self._builder = multilevel_builder(self._level, levels)
         self._comm = _communicator(outputs, self._full)
         self._identity = identity(self._full, self._comm)
 
@@ -81,7 +82,7 @@ class TapedSimulator:
     @no_annotations
     def load(self, inputs: Any) -> None:
         """Puts the values of ``inputs`` into the control functions, and onto the tape."""
-        self._full.controls.load(values_of(inputs, self._full.controls.count))
+        self._full.load(values_of(inputs, self._full.controls.count))
 
     def counts(self) -> dict[str, int]:
         """The forward runs so far of the finest tape (``fom``) and of the others, and its adjoints.

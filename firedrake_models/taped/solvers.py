@@ -10,10 +10,12 @@ import firedrake as fd
 import numpy as np
 import ufl
 from petsctools import flatten_parameters
+from scipy import sparse
+from scipy.sparse.linalg import splu
 from ufl.algorithms import expand_derivatives
 
 from firedrake_models.full.forms import AssembledForm, free_rows
-from firedrake_models.full.linear import SparseFactors, norm
+from firedrake_models.full.linear import Factors, SparseFactors, norm
 from firedrake_models.problem import Array, local_values, set_local_values
 
 # The options that leave a solver what it is by default: plain Newton steps with a factorisation.
@@ -33,6 +35,35 @@ CONTRACTION = 0.02
 
 FURTHER = 1e-4
 """Newton's last step ends far below the tolerance. Steps with old factors go this much further."""
+
+
+SMALL = 40_000
+"""Up to this many entries in a matrix, a call of MUMPS costs more than its arithmetic."""
+
+
+class SmallFactors:
+    """LU factors by SuperLU, on one rank."""
+
+    def __init__(self, matrix: Any) -> None:
+        self._matrix = matrix
+
+    def update(self) -> None:
+        """Factorise the matrix's present values. Its rows, read as columns, are its transpose."""
+        transposed = sparse.csc_array(self._matrix.getValuesCSR()[::-1], self._matrix.getSize())
+        try:
+            self._factors = splu(transposed, "MMD_AT_PLUS_A", 0.1)
+        except RuntimeError as error:
+            raise fd.ConvergenceError(f"The Jacobian has no factors: {error}.") from error
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        """One forward and backward substitution."""
+        return self._factors.solve(rhs, "N" if transpose else "T")
+
+
+def _factors_of(matrix: Any, unknown: fd.Function) -> Factors:
+    if unknown.comm.size == 1 and matrix.getInfo()["nz_used"] <= SMALL:
+        return SmallFactors(matrix)
+    return SparseFactors(matrix, unknown.function_space().mesh().unique().topological_dimension)
 
 
 class Equation:
@@ -98,11 +129,10 @@ class DirectSolver:
         """The solution with the transposed Jacobian at the unknown's present value."""
         return self._present_factors().solve(seed * self._free, transpose=True)
 
-    def _present_factors(self) -> SparseFactors:
+    def _present_factors(self) -> Factors:
         if (version := self._equation.version()) != self._version:
             self._version, matrix = 0, self._jacobian.assemble()
-            mesh = self._equation.jacobian.ufl_domains()[0]
-            self._factors = self._factors or SparseFactors(matrix, mesh.topological_dimension)
+            self._factors = self._factors or _factors_of(matrix, self._equation.unknown)
             self._factors.update()
             self._version = version
         return self._factors

@@ -40,13 +40,13 @@ def names_of(components: Sequence[Any]) -> list[str]:
     """The ``name`` of each, at a fraction of the cost of asking each for it."""
     names, stems = [], {}
     for data in components:
-        component = data.parent_component()
+        component = data._component and data._component()
         if component is data or component is None:
             names.append(data.name)
             continue
         if id(component) not in stems:
             stems[id(component)] = component.name
-        stem, index = stems[id(component)], data.index()
+        stem, index = stems[id(component)], data._index
         if type(index) is int:
             names.append(f"{stem}[{index}]")
         elif type(index) is tuple and len(index) > 1 and set(map(type, index)) <= {int, float}:

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_tunable.arrays import Array
-from pyomo_tunable.problem import Problem
+from pyomo_tunable.problem import Problem, structure_of
 
 
 class Quantities:
-    """Sorts the variables into quantities: each block's field, and every other variable alone.
+    """Sorts the variables into quantities: each field, and every other variable alone.
 
     A size times ``weights`` makes the Euclidean product of scaled steps the field's own.
     """
@@ -19,8 +19,12 @@ class Quantities:
         count = problem.start.size
         labels, self.weights = np.arange(count), np.ones(count)
         for block in problem.blocks:
-            if block.metric is not None and (inside := block.metric > 0).any():
-                members, masses = block.inputs[inside], block.metric[inside]
+            if block.metric is None:
+                continue
+            given = structure_of(block).labels
+            fields = (block.metric > 0) * (1 if given is None else 1 + given)
+            for field in np.unique(fields[fields > 0]):
+                members, masses = block.inputs[fields == field], block.metric[fields == field]
                 labels[members] = labels[members].min()
                 self.weights[members] = np.sqrt(masses.mean() / masses)
         distinct, self._labels = np.unique(labels, return_inverse=True)

@@ -115,12 +115,13 @@ class Stepper:
         scales = self.scaling.revise(point)
         linear = Linearization(point, scales.variables)
         linear = self._rules.adjust(linear) or linear
-        rated = [
-            (measure(point, candidate, scales, self.settings), candidate)
-            for candidate in _multiplier_estimates(linear, self._duals if duals is None else duals)
-        ]
+        fitted, last = _multiplier_estimates(linear, self._duals if duals is None else duals)
+        residuals, duals = measure(point, fitted, scales, self.settings), fitted
         # With redundant rows the fitted ones can have the wrong signs.
-        residuals, duals = rated[rated[1][0].stationarity < rated[0][0].stationarity / 2]
+        if not np.array_equal(fitted, last):
+            other = measure(point, last, scales, self.settings)
+            if other.stationarity < residuals.stationarity / 2:
+                residuals, duals = other, last
         return Iterate(**vars(residuals), point=point, scales=scales, linear=linear, duals=duals)
 
     def direction(self, iterate: Iterate, reach: float = np.inf) -> LineSearch | None:

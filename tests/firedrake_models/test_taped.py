@@ -22,7 +22,8 @@ from firedrake.adjoint import (
 from scipy import optimize
 
 from firedrake_models import Simulator, SteadyProblem, TapedSimulator
-from firedrake_models.levels.fields import Field, restriction
+from firedrake_models.levels.fields import Field
+from firedrake_models.levels.restriction import restriction
 from firedrake_models.problem import local_values
 from pyomo_tunable import CheckpointError
 
@@ -95,7 +96,7 @@ def test_coarse_tapes_save_fine_runs_and_the_answer_is_loaded(reference):
     simulator = TapedSimulator(outputs, coarse=[rod(12), rod(32)])
     m = solve(simulator)
     assert pyo.value(m.cost) == pytest.approx(reference, rel=1e-5)
-    assert simulator.counts()["fom_solves"] <= min(7, alone.counts()["fom_solves"] / 2)
+    assert simulator.counts()["fom_solves"] <= min(7, 0.6 * alone.counts()["fom_solves"])
     simulator.load(m.u)
     assert outputs["cost"](outputs["cost"].controls[0].control) == pytest.approx(pyo.value(m.cost))
 

@@ -114,7 +114,7 @@ def test_a_quadratic_is_learned_from_any_steps_that_span_it():
     rng = np.random.default_rng(0)
     root, steps = rng.normal(size=(2, 6, 6))
     true = root @ root.T + np.eye(6)
-    correction = bfgs_correction(steps, 3 * steps, steps @ true)
+    correction = bfgs_correction(steps, np.vstack([3 * steps, steps @ true]))
     assert 3 * np.eye(6) + correction.times(np.eye(6)) == pytest.approx(true)
 
 

@@ -24,7 +24,7 @@ class ModelRules:
         constraint_lag: What the constraints' errors are compared with, in (rel-error2).
         further_credit: What the error may grow by, where the merit is below the Cauchy point's.
         admit: Finds a Cauchy point when (cauchy-cond) fails.
-        inner_tolerance: The residual at which the inner iteration may end.
+        inner_tolerance: Makes a test by which the inner iteration may end.
         perseveres: Goes on with the inner iteration after a failed penalty check.
         is_creeping: Ends the inner iteration early.
         confirm_early: Moves to the inner solution without building a model there.
@@ -39,7 +39,7 @@ class ModelRules:
     constraint_lag: Callable[[Iterate], Array] = _violations
     further_credit: Callable[..., float | None] = nothing
     admit: Callable[..., Any] = nothing
-    inner_tolerance: Callable[..., float | None] = nothing
+    inner_tolerance: Callable[..., Any] = nothing
     perseveres: Callable[..., bool | None] = nothing
     is_creeping: Callable[..., bool | None] = nothing
     confirm_early: Callable[..., bool | None] = nothing

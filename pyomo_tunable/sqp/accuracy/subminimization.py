@@ -1,5 +1,6 @@
 """The SQP on one model: Algorithm 3 of Grundvig and Heinkenschloss (alg:subprob)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,8 +50,13 @@ class Candidate:
         return {"step_length": cauchy.move.alpha, "inner": self.inner, "decrease": decrease}
 
 
-def subminimize(region: Region, cauchy: CauchyPoint, stepper: Stepper, enough: float) -> Candidate:
-    """Goes on from the Cauchy point, inside the region, to a residual that is small ``enough``.
+def subminimize(
+    region: Region,
+    cauchy: CauchyPoint,
+    stepper: Stepper,
+    is_enough: Callable[[Iterate, int], bool] | None,
+) -> Candidate:
+    """Goes on from the Cauchy point, inside the region, until an iterate ``is_enough``.
 
     The inner penalty may change. The result is the last iterate that is no worse than the Cauchy
     point under the outer one (simple-cond).
@@ -73,7 +79,7 @@ def subminimize(region: Region, cauchy: CauchyPoint, stepper: Stepper, enough: f
             return best
         if (
             len(inner) > stepper.settings.max_inner_iter
-            or iterate.distance < enough
+            or (is_enough and is_enough(iterate, len(inner)))
             or region.accuracy.is_solved(iterate, region.merit)
             or region.distance(point) > DIVERGING
             or region.accuracy.rules.is_creeping(cut_gains, region.decrease(point))

@@ -1,25 +1,40 @@
 """How well a model with a large block is worth solving."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from pyomo_tunable.result import Iteration
+from pyomo_tunable.sqp.accuracy.models import is_anchored
 from pyomo_tunable.sqp.iterate import Iterate
 from pyomo_tunable.sqp.step.curvature import has_large_block
 
 # The share of the residual to leave: this multiple of the last outer step's, within these limits.
 MARGIN, LEAST_SHARE, LARGEST_SHARE = 0.3, 0.02, 0.3
+# The share for the first model that is corrected by the true functions, whose worth is not known.
+UNTESTED_SHARE = 0.15
 
 
-def inner_tolerance(iterate: Iterate, history: Sequence[Iteration]) -> float:
-    """The distance from a solution at which the inner iteration from ``iterate`` may end.
+def inner_tolerance(
+    iterate: Iterate, history: Sequence[Iteration]
+) -> Callable[[Iterate, int], bool] | None:
+    """Tells whether an inner iterate, so many steps from ``iterate``, is good enough.
 
     With a large block both iterations converge linearly. Digits beyond those that the true
-    functions confirmed last time cost inner steps, and gain nothing.
+    functions confirmed last time cost inner steps, and gain nothing. A poor model may have no
+    minimum nearby, so it also gets few steps: the reciprocal of its share.
     """
     if not has_large_block(iterate.point.model.problem):
-        return 0.0
-    before = history[-2].kkt_residual if len(history) > 1 else 0.0
-    rate = history[-1].kkt_residual / before if before else 0.0
-    return float(np.clip(MARGIN * rate, LEAST_SHARE, LARGEST_SHARE)) * iterate.distance
+        return None
+    share = _share(iterate, history)
+    return lambda inner, steps: inner.distance < share * iterate.distance or steps * share > 1
+
+
+def _share(iterate: Iterate, history: Sequence[Iteration]) -> float:
+    if len(history) < 2 or not history[-2].kkt_residual:
+        return LEAST_SHARE
+    before, last = history[-2:]
+    if is_anchored(iterate.point) and not before.costs.simulations:
+        return UNTESTED_SHARE
+    rate = last.kkt_residual / before.kkt_residual
+    return float(np.clip(MARGIN * rate, LEAST_SHARE, LARGEST_SHARE))

@@ -85,7 +85,7 @@ class LimitedCorrection:
         corrections = {}
         for i in np.flatnonzero(changes.any(axis=(0, 2))).tolist():
             first = claims[:, i] + diagonals[i] * steps
-            found = bfgs_correction(signs[i] * steps, first, changes[:, i])
+            found = bfgs_correction(list(signs[i] * steps), np.vstack([first, changes[:, i]]))
             corrections[i] = LowRank(found.vectors, signs[i] * found.middle)
         self.added = LowRankCurvature(diagonals, corrections, np.ones(levels.size))
 

@@ -39,7 +39,7 @@ def relaxed_step(
 
     reached = linear.rows(SHARE * normal)
     relaxed.lower, relaxed.upper = np.fmin(relaxed.lower, reached), np.fmax(relaxed.upper, reached)
-    solution = solve_projected_cg(hessian, ActiveSet(relaxed, np.zeros(box.size)), radius)
+    solution = solve_projected_cg(hessian, False, ActiveSet(relaxed, np.zeros(box.size)), radius)
     if solution is None:
         return None
     step = Step.of(solution, linear)

@@ -8,8 +8,9 @@ from scipy.sparse.linalg import LinearOperator
 from pyomo_tunable.arrays import Array, largest
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.model import Point
-from pyomo_tunable.problem import Block, Problem
+from pyomo_tunable.problem import Problem, structure_of
 from pyomo_tunable.sqp.optimality import row_bounds
+from pyomo_tunable.sqp.step.kept_factors import KeptFactors
 from pyomo_tunable.sqp.step.large_blocks import LimitedMemory, with_structure
 from pyomo_tunable.sqp.step.quasi_newton import QuasiNewton, change_at_end
 from pyomo_tunable.sqp.step.structured import StructuredHessian
@@ -28,7 +29,7 @@ class Curvature:
             for index, block in enumerate(problem.blocks)
             if len(block.inputs) <= MAX_DENSE_INPUTS
         }
-        self._limited = LimitedMemory()
+        self._limited, self._factors = LimitedMemory(), KeptFactors()
         lower, upper = row_bounds(problem)
         self._only_equalities = ((lower == upper) | (np.isinf(lower) & np.isinf(upper))).all()
 
@@ -69,19 +70,21 @@ class Curvature:
             by_products = self._only_equalities and 2 * x.size > sizes.size and not as_matrix
             hessian = _given_hessian(source, x, own, index in self._dense and not by_products)
             if isinstance(hessian, LinearOperator):
-                hessian = StructuredHessian.of(hessian, _local_hessian(block, x, own))
+                hessian = StructuredHessian.of(hessian, structure_of(block).local_hessian(x, own))
                 hessian = None if as_matrix and hessian.operators else hessian
             exact &= hessian is not None
             if hessian is None and index in self._dense:
                 hessian = self._dense[index].matrix(own, sizes[block.inputs])
             elif hessian is None:
-                hessian = missing[index] = _local_hessian(block, x, own)
+                missing[index] = structure_of(block).local_hessian(x, own)
             blocks.append(hessian)
         total = point.hessian(1.0, multipliers, blocks, low_rank=True)
         if missing:
             total = self._limited.complete(point, with_structure(total), missing, weights, sizes)
         elif isinstance(total, LinearOperator):
             total = with_structure(total)
+        if isinstance(total, StructuredHessian):
+            total.factors = self._factors
         return total, exact
 
 
@@ -95,12 +98,6 @@ def _given_hessian(source: Any, x: Array, weights: Array, as_array: bool) -> Any
     except EvaluationError:
         return None
     return hessian
-
-
-def _local_hessian(block: Block, x: Array, weights: Array) -> Any:
-    """The sparse part of the Hessian that a Firedrake block knows without a solve, or ``None``."""
-    local = getattr(block.jacobian, "_local_hessian", None)
-    return local and local(x, weights)
 
 
 def has_large_block(problem: Problem) -> bool:

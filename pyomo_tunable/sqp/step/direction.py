@@ -55,7 +55,7 @@ def sqp_step(
     """
     guess = ActiveSet(linear, duals)
     if isinstance(hessian, LinearOperator):
-        solution: Solution | None = solve_projected_cg(hessian, guess, radius)
+        solution: Solution | None = solve_projected_cg(hessian, exact, guess, radius)
     else:
         to_gain = np.abs(duals * guess.targets)[~linear.is_equality]
         slope = largest(linear.residual(duals)) + min(largest(to_gain), 1.0)

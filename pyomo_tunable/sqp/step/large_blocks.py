@@ -7,10 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_tunable.arrays import Array, dense, largest
-from pyomo_tunable.evaluation.chain_rule import HessianOperator
+from pyomo_tunable.evaluation.chain_rule import HessianOperator, spread
 from pyomo_tunable.evaluation.model import Point
+from pyomo_tunable.problem import Block, structure_of
+from pyomo_tunable.scaling.equilibration import reciprocal
+from pyomo_tunable.sqp.step.kept_factors import inverse
 from pyomo_tunable.sqp.step.limited_memory import MEMORY, bfgs_correction, memory_for
-from pyomo_tunable.sqp.step.structured import LowRank, StructuredHessian
+from pyomo_tunable.sqp.step.structured import LowRank, StructuredHessian, scaled_matrix
 
 
 def with_structure(hessian: Any) -> StructuredHessian:
@@ -65,27 +68,57 @@ class LimitedMemory:
     ) -> StructuredHessian:
         """``known`` plus an estimate for the ``missing`` blocks.
 
-        Each of those comes with the sparse part of its Hessian that ``known`` holds, or ``None``.
+        Each of those comes with the sparse part of its Hessian that it knows, or ``None``.
         """
         model, size = point.model, sizes.size
         secants = [secant for secant in self._secants if secant[1].keys() >= missing.keys()]
-        steps = np.reshape([step for step, _ in secants], (-1, size))
-        lacking, identity = np.zeros(steps.shape), np.zeros(size)
+        vectors, first = np.zeros((2 * len(secants), size)), known
+        expected, seen = np.split(vectors, 2)
         for index, part in missing.items():
-            inputs, own_weights = model.problem.blocks[index].inputs, weights[model.rows[index]]
-            own = np.reshape([own_weights @ ys[index] for _, ys in secants], (-1, len(inputs)))
-            if part is not None:
-                own -= (part @ steps[:, inputs].T).T
-            for total, change in zip(lacking, own, strict=True):
-                total += np.bincount(inputs, change, size)
-            scale = sizes[inputs]
-            if secants and steps[-1, inputs].any():
-                level = float(
-                    np.linalg.norm(own[-1] * scale) / np.linalg.norm(steps[-1, inputs] / scale)
-                )
+            block, own_weights = model.problem.blocks[index], weights[model.rows[index]]
+            for total, (_, changes) in zip(seen, secants, strict=True):
+                np.add.at(total, block.inputs, own_weights @ changes[index])
+            scale, product = sizes[block.inputs], _inner_product(block, sizes[block.inputs])
+            if secants and (step := secants[-1][0][block.inputs]).any():
+                lacking = own_weights @ secants[-1][1][index] - (0 if part is None else part @ step)
+                level = _level(step, lacking, scale, product)
             else:  # so that the first step is as long as the variables are large
                 level = largest(point.derivatives.gradient * sizes)
-            identity[inputs] += level / scale**2
-        seen = (known.matrix @ steps.T).T + known.low_rank.times(steps)
-        correction = bfgs_correction(steps, seen + identity * steps, seen + lacking)
-        return known.plus(StructuredHessian(sparse.diags_array(identity), [correction]))
+                if structure_of(block).stiffness is not None:
+                    slopes = point.derivatives.gradient[block.inputs]
+                    level = largest(inverse(product)(slopes) / scale) or level
+            own = level * product if part is None else level * product + part
+            first = first.plus(StructuredHessian(_placed(own, block.inputs, size)))
+        for row, (step, _) in enumerate(secants):
+            expected[row] = first.known_times(step)
+            if known.matrix.nnz or known.low_rank:
+                seen[row] += known.known_times(step)
+        correction = bfgs_correction([step for step, _ in secants], vectors)
+        return StructuredHessian(
+            first.matrix, [*first.low_rank, correction], first.operators, first.guide
+        )
+
+
+def _inner_product(block: Block, scale: Array) -> Any:
+    """The identity in the scaled inputs, plus the gradients' part in an H1 product."""
+    identity = sparse.csr_array((scale**-2, np.arange(scale.size), np.arange(scale.size + 1)))
+    stiffness = structure_of(block).stiffness
+    if stiffness is None or block.metric is None:
+        return identity
+    return identity + scaled_matrix(stiffness, np.sqrt(reciprocal(block.metric, 0.0)) / scale)
+
+
+def _level(step: Array, change: Array, scale: Array, product: Any) -> float:
+    """The multiple of the inner ``product`` that stands for the curvature not yet explored.
+
+    The curvature along the last ``step`` is too little, since steps favour flat directions. The
+    size of the gradient's ``change`` favours steep ones. This is their geometric mean.
+    """
+    image = product @ step
+    along = abs(change @ step) / (image @ step)
+    return float(np.sqrt(along * np.linalg.norm(change * scale) / np.linalg.norm(image * scale)))
+
+
+def _placed(matrix: Any, inputs: Any, size: int) -> Any:
+    """A block's matrix among all ``size`` variables."""
+    return matrix if np.array_equal(inputs, np.arange(size)) else spread(size, [(inputs, matrix)])

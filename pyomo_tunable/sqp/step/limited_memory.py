@@ -1,5 +1,7 @@
 """BFGS updates of any first matrix, as a correction of low rank."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pyomo_tunable.arrays import Array
@@ -18,15 +20,16 @@ def memory_for(entries: int) -> int:
     return int(np.clip(MAX_ENTRIES // max(entries, 1), SHORTEST_MEMORY, MEMORY))
 
 
-def bfgs_correction(steps: Array, expected: Array, seen: Array) -> LowRank:
-    """What BFGS adds to a matrix that maps the rows of ``steps`` to those of ``expected``.
+def bfgs_correction(steps: Sequence[Array], vectors: Array) -> LowRank:
+    """What BFGS adds to a first matrix, for ``steps`` of which the oldest comes first.
 
-    ``seen`` holds the true changes of the gradient, the oldest first. The form is that of Byrd,
-    Nocedal and Schnabel, "Representations of quasi-Newton matrices and their use in limited memory
-    methods". Secants along which either curvature is not positive are passed over.
+    The rows of ``vectors`` are that matrix times each step, and then the true changes of the
+    gradient. The form is that of Byrd, Nocedal and Schnabel, "Representations of quasi-Newton
+    matrices and their use in limited memory methods". Secants along which either curvature is not
+    positive are passed over.
     """
-    count, vectors = len(steps), np.vstack([expected, seen])
-    overlaps = vectors @ steps.T
+    count = len(steps)
+    overlaps = vectors @ np.reshape(steps, (count, vectors.shape[1])).T
     factors, signs = np.zeros((2 * count, 2 * count)), np.tile([1.0, -1.0], count)
     for index, mixture in enumerate(_conjugate(overlaps[count:].T)):
         along, nothing = overlaps @ mixture, np.zeros(count)

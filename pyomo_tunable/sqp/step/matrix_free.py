@@ -16,8 +16,9 @@ from pyomo_tunable.sqp.step.preconditioner import Preconditioner, SaddlePoint
 from pyomo_tunable.sqp.step.projection import Polyhedron
 from pyomo_tunable.sqp.step.structured import StructuredHessian
 
-# The shares of the projected gradient that may be left: in the end, and on a face that is new.
-FINAL_RESIDUAL, ROUGH_RESIDUAL = 1e-4, 1e-1
+# The shares of the projected gradient that may be left: in the end, with an exact Hessian and with
+# an estimate, and on a face that is new.
+NEWTON_RESIDUAL, SECANT_RESIDUAL, ROUGH_RESIDUAL = 1e-4, 1e-2, 1e-1
 MAX_FACES = 10
 MAX_PRODUCTS = 500
 # A step that leaves the feasible set is solved again this often, with the rows that it broke held.
@@ -26,7 +27,9 @@ MAX_REPAIRS = 4
 OUT_OF_REACH = 1e9
 
 
-def solve_projected_cg(hessian: LinearOperator, guess: ActiveSet, radius: float) -> Solution | None:
+def solve_projected_cg(
+    hessian: LinearOperator, exact: bool, guess: ActiveSet, radius: float
+) -> Solution | None:
     """Minimises the subproblem approximately; ``None`` if its constraints are inconsistent.
 
     A direction without positive curvature is followed for the length ``radius``, and is the last.
@@ -39,7 +42,9 @@ def solve_projected_cg(hessian: LinearOperator, guess: ActiveSet, radius: float)
         return None
     if not isinstance(hessian, StructuredHessian):
         hessian = StructuredHessian.of(hessian)
-    return _Descent(hessian, linear.gradient, feasible, start, radius).run()
+    return _Descent(hessian, linear.gradient, feasible, start, radius).run(
+        NEWTON_RESIDUAL if exact else SECANT_RESIDUAL
+    )
 
 
 class _Descent:
@@ -63,15 +68,15 @@ class _Descent:
         self.held = feasible.held(start, self.multipliers)
         self._length = radius / (largest(self._on_face(self.gradient, self.held)[0]) or 1.0)
 
-    def run(self) -> Solution:
-        """Goes from face to face until the projected gradient is small."""
+    def run(self, share: float) -> Solution:
+        """Goes from face to face until the projected gradient is this ``share`` of the first."""
         feasible, enough = self._feasible, None
         is_limited = np.isfinite(feasible.lower) | np.isfinite(feasible.upper)
         may_change = (is_limited & (feasible.lower < feasible.upper)).any()
         for _ in range(MAX_FACES):
             before = self.held
             residual = self._project_gradient()
-            enough = FINAL_RESIDUAL * residual if enough is None else enough
+            enough = share * residual if enough is None else enough
             if residual <= enough or self._is_unbounded:
                 break
             settled = not may_change or np.array_equal(before, self.held)

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import cg, splu
+from scipy import linalg, sparse
+from scipy.sparse.linalg import cg
 
 from pyomo_tunable.arrays import Array, Mask, dense, largest
+from pyomo_tunable.sqp.step.kept_factors import Inverse
 from pyomo_tunable.sqp.step.kkt import SparseKKT
-from pyomo_tunable.sqp.step.structured import StructuredHessian
+from pyomo_tunable.sqp.step.structured import LowRank, StructuredHessian
 
 # Up to this many rows are eliminated by a dense Schur complement.
 FEW_ROWS = 30
@@ -17,23 +18,25 @@ FEW_ROWS = 30
 REGULARIZATION = 1e-12
 # A sparse matrix is factorised if its diagonal does not lead to two digits in this many iterations.
 DIAGONAL_ITERATIONS = 15
+# Long vectors are multiplied in pieces that fit a processor's cache.
+PIECE = 2048
 
 
 class SaddlePoint:
     """Solves ``matrix @ step - rows.T @ multipliers = top`` with ``rows @ step = bottom``.
 
-    The matrix is sparse and positive definite, or the array of a positive diagonal. Right-hand
-    sides are vectors.
+    The matrix is the array of a positive diagonal. Or it is sparse and positive definite, and
+    ``invert()`` gives its inverse.
     """
 
-    def __init__(self, matrix: Any, rows: Any) -> None:
-        self._kkt = None
+    def __init__(self, matrix: Any, rows: Any, invert: Callable[[], Inverse] | None = None) -> None:
+        self._kkt, self._matrix = None, matrix
         if rows.shape[0] > FEW_ROWS:
             matrix = matrix if sparse.issparse(matrix) else sparse.diags_array(matrix)
             self._unit = largest(matrix.diagonal()) or 1.0
             self._kkt = SparseKKT(sparse.csc_array(matrix / self._unit), sparse.csr_array(rows))
             return
-        self._invert = _inverse(matrix)
+        self._invert = invert() if invert else lambda vectors: vectors / matrix
         self._rows = dense(rows)
         self._responses = self._invert(self._rows)
         schur = self._responses @ self._rows.T
@@ -49,22 +52,24 @@ class SaddlePoint:
         multipliers = (bottom - step @ self._rows.T) @ self._schur_inverse
         return step + multipliers @ self._responses if bottom.size else step, multipliers
 
-    def along_rows(self, tops: Array, count: int) -> Array:
-        """The step that keeps all ``count`` rows, for each row of ``tops``."""
-        if self._kkt is None:
-            return self.solve(tops, np.zeros(count))[0]
-        return np.reshape([self.solve(top, np.zeros(count))[0] for top in tops], tops.shape)
+    def gram(self, columns: Callable[[Any], Array], size: int, count: int) -> Array:
+        """``vectors @ steps.T``, for the steps that the vectors give when all ``count`` rows stay.
 
-
-def _inverse(matrix: Any) -> Callable[[Array], Array]:
-    """Applies the inverse to a vector, or to each row of a matrix."""
-    if not sparse.issparse(matrix):
-        return lambda rows: rows / matrix
-    options = {"SymmetricMode": True}
-    factors = splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", 0.0, options=options)
-    if not (factors.U.diagonal() > 0).all():
-        raise np.linalg.LinAlgError("The matrix is not positive definite.")
-    return lambda rows: factors.solve(rows.T).T if rows.size else rows
+        ``columns(places)`` gives those of the vectors' ``size`` entries.
+        """
+        if self._kkt is not None or sparse.issparse(self._matrix):
+            vectors, zeros = columns(slice(size)), np.zeros(count)
+            if self._kkt is None:
+                return self.solve(vectors, zeros)[0] @ vectors.T
+            return np.array([vectors @ self.solve(vector, zeros)[0] for vector in vectors])
+        gram: Any = 0.0
+        across: Any = 0.0
+        for piece in (slice(first, first + PIECE) for first in range(0, size or 1, PIECE)):
+            part = columns(piece)
+            across += part @ self._responses[:, piece].T
+            part /= np.sqrt(self._matrix[piece])
+            gram += part @ part.T
+        return gram - across @ self._schur_inverse @ across.T
 
 
 class Preconditioner:
@@ -76,15 +81,18 @@ class Preconditioner:
 
     def __init__(self, hessian: StructuredHessian) -> None:
         size = hessian.shape[0]
-        self._low_rank, self._matrix = hessian.low_rank, None
+        self._low_rank, self._matrix, self._factors = hessian.low_rank, None, hessian.factors
         if hessian.operators and hessian.guide is None:
-            self._diagonal, self._low_rank = np.ones(size), hessian.low_rank.sum([], size)
+            self._diagonal, self._low_rank = np.ones(size), []
             return
-        matrix = sparse.csr_array(hessian.matrix + (hessian.guide if hessian.operators else 0))
+        matrix = hessian.matrix + hessian.guide if hessian.operators else hessian.matrix
         sums = abs(matrix).sum(axis=1)
         flat = sums <= REGULARIZATION * largest(sums)
         self._diagonal = np.where(flat, sums.mean() or 1.0, sums)
-        matrix += sparse.diags_array(np.where(flat, 1.0, REGULARIZATION) * self._diagonal)
+        # Gershgorin's discs spare the test where the diagonal dominates.
+        if (matrix.diagonal() > 0.55 * sums)[~flat].all():
+            return
+        matrix = matrix + sparse.diags_array(np.where(flat, 1.0, REGULARIZATION) * self._diagonal)
         scale = sparse.diags_array(1 / self._diagonal)
         with np.errstate(all="ignore"):
             if cg(matrix, self._diagonal, rtol=1e-2, maxiter=DIAGONAL_ITERATIONS, M=scale)[1]:
@@ -92,23 +100,34 @@ class Preconditioner:
 
     def on(self, free: Mask, rows: Any) -> Callable[[Array], Array]:
         """The inverse for the ``free`` variables that keeps ``rows``, by Woodbury's formula."""
-        system, count = self._system(free, rows), rows.shape[0]
-        vectors, middle = self._low_rank.vectors, self._low_rank.middle
-        vectors = vectors if free.all() else vectors.compress(free, axis=1)
-        responses = system.along_rows(vectors, count)
-        capacitance = np.eye(len(middle)) + middle @ (responses @ vectors.T)
-        coupling = np.linalg.solve(capacitance, middle)
+        system, zeros = self._system(free, rows), np.zeros(rows.shape[0])
+        parts, places = self._low_rank, np.flatnonzero(free)
+        if not parts:
+            return lambda residual: system.solve(residual, zeros)[0]
+
+        def columns(piece: slice) -> Array:
+            each = [part.columns(places[piece]) for part in parts]
+            return np.vstack(each) if len(each) > 1 else each[0]
+
+        middle = linalg.block_diag(*(part.middle for part in parts))
+        gram = system.gram(columns, places.size, zeros.size)
+        coupling = np.linalg.solve(np.eye(len(middle)) + middle @ gram, middle)
+        ends = np.cumsum([len(part.middle) for part in parts])[:-1]
 
         def apply(residual: Array) -> Array:
-            step = system.solve(residual, np.zeros(count))[0]
-            return step - coupling @ (vectors @ step) @ responses
+            step = np.zeros(free.size)
+            step[places] = system.solve(residual, zeros)[0]
+            shares = coupling @ np.concatenate([part.overlaps(step) for part in parts])
+            push: Any = sum(map(LowRank.combined, parts, np.split(shares, ends)))
+            return system.solve(residual - push[places], zeros)[0]
 
         return apply
 
     def _system(self, free: Mask, rows: Any) -> SaddlePoint:
         if self._matrix is not None:
             try:
-                return SaddlePoint(self._matrix[free][:, free], rows)
+                matrix = self._matrix if free.all() else self._matrix[free][:, free]
+                return SaddlePoint(matrix, rows, lambda: self._factors.inverse(matrix, free))
             except (np.linalg.LinAlgError, RuntimeError):  # indefinite, or singular
                 self._matrix = None
         return SaddlePoint(self._diagonal[free], rows)
