@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sized
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,9 @@ from firedrake_models.problem import Array
 
 def new_variables(values: Array, keywords: Mapping[str, Any]) -> pyo.Var:
     """A ``Var`` indexed from 0, at ``values`` unless the keywords say otherwise."""
+    bounds = keywords.get("bounds")
+    if isinstance(bounds, tuple | list) and all(isinstance(b, Real | None) for b in bounds):
+        values = np.clip(values, *bounds)  # Pyomo would warn of each entry that is outside
     # Pyomo builds a variable from a rule in a third of the time that a dictionary takes.
     start = {"initialize": partial(_entry, values.tolist())}
     return pyo.Var(pyo.RangeSet(0, len(values) - 1), **(start | dict(keywords)))

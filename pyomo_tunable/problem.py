@@ -57,6 +57,11 @@ class Structure:
     stiffness: Any = None
     labels: NDArray[np.intp] | None = None
 
+    @property
+    def has_units(self) -> bool:
+        """Whether the inputs have more than one unit."""
+        return self.labels is not None and bool(np.ptp(self.labels))
+
 
 def structure_of(block: Block) -> Structure:
     """The package's own simulators attach it to their ``jacobian``, as a dictionary."""

@@ -8,6 +8,7 @@ import json
 import multiprocessing
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from itertools import product
 from pathlib import Path
 from statistics import geometric_mean
 from typing import Any
@@ -15,10 +16,10 @@ from typing import Any
 from benchmarks.fields.growth import CELLS, STEADY, growth, steady
 from benchmarks.fields.peers import PEERS
 from benchmarks.fields.problems import CASES
-from benchmarks.fields.race import race
+from benchmarks.fields.race import STARTS, race
 
-# The most that a peer may take, in fine forward and adjoint runs.
-CAP = 30.0
+# The most that a run may take, in fine forward and adjoint runs.
+CAP = 150.0
 RESULTS = Path(__file__).resolve().parents[1] / "results" / "fields.json"
 
 ROWS: dict[str, tuple[Callable[..., Any], tuple[Any, ...]]] = {
@@ -35,34 +36,42 @@ def table(heads: list[str], rows: list[list[Any]]) -> None:
     print()
 
 
+def units(timing: Any, unit: float) -> str:
+    """A time, which is a lower bound if the run did not reach the accuracy."""
+    return f"{'' if timing[1] else '>'}{timing[0] / unit:.1f}"
+
+
 def print_race(results: dict[str, Any]) -> None:
-    """The times to equal accuracy, and our share of the best peer's."""
-    starts, rows, shares = ("", ", coarse start"), [], []
-    for name in (name for name in CASES if name in results):
-        row = results[name]
-        unit, (runs, seconds) = row["unit"], row["ours"]
-        times = [row.get(peer + start) for start in starts for peer in PEERS] + [row["alone"]]
-        cells = [f"{'' if t[1] else '>'}{t[0] / unit:.0f}" if t else "-" for t in times]
-        shares.append([seconds / min(row[p + s][0] for p in PEERS if p in row) for s in starts])
-        size = [name, f"{row['controls']:,}", f"{unit:.2f}"]
-        rows.append([*size, runs, f"**{seconds / unit:.0f}**", cells[-1], *cells[:-1]])
-    peers = [peer + start for start in starts for peer in PEERS]
-    table(
-        ["problem", "controls", "unit, s", "our fine runs", "ours", "ours, no coarse tape", *peers],
-        rows,
-    )
-    for start, each in zip(starts, zip(*shares, strict=True), strict=False):
-        print(f"Our share of the best peer's time{start}: {geometric_mean(each):.2f}\n")
-    wholes = [
-        (name, results[name]["whole"], results[name]["unit"]) for name in CASES if name in results
+    """The times to equal accuracy, our share of the best peer's, and our whole solves."""
+    races = {name: results[name] for name in CASES if name in results}
+    rows = [
+        [name, f"{row['controls']:,}", f"{row['unit']:.2f}", row["ours, runs"]]
+        + [f"**{units(row['ours'], row['unit'])}**", units(row["alone"], row["unit"])]
+        + [
+            " / ".join(units(timing, row["unit"]) for timing in row.get(peer, [])) or "-"
+            for peer in (*PEERS, "kept")
+        ]
+        for name, row in races.items()
     ]
-    table(
-        ["problem", "status", "fine runs", "coarse runs", "units"],
-        [
-            [n, w["status"], w["fom_solves"], w["coarse_solves"], f"{w['seconds'] / u:.0f}"]
-            for n, w, u in wholes
-        ],
-    )
+    heads = ["problem", "controls", "unit, s", "our fine runs", "ours", "ours, no coarse tape"]
+    table([*heads, *PEERS, "best peer, our solvers"], rows)
+    for peers, (index, start) in product((PEERS, ["kept"]), enumerate(STARTS)) if races else ():
+        shares = [
+            row["ours"][0] / min(row[peer][index][0] for peer in peers if peer in row)
+            for row in races.values()
+        ]
+        print(
+            f"Our share of the best of {', '.join(peers)}, {start}: {geometric_mean(shares):.2f}\n"
+        )
+    rows = [
+        [name]
+        + [
+            f"{each['status']}, {each['fom_solves']} runs, {each['seconds'] / row['unit']:.0f}"
+            for each in (row["ours, whole"], row["alone, whole"])
+        ]
+        for name, row in races.items()
+    ]
+    table(["problem", "with the coarse tape", "without"], rows)
 
 
 def print_others(results: dict[str, Any]) -> None:

@@ -15,9 +15,12 @@ from benchmarks.fields.problems import CASES, Case, Outputs
 from firedrake_models import TapedSimulator
 from firedrake_models.problem import Array, global_values
 from firedrake_models.taped.controls import Controls, flatten
-from pyomo_tunable import EvaluationError
+from firedrake_models.taped.replay import TapedModel
 
 FEASIBLE = 1e-6
+STARTS = ("cold", "coarse start")
+
+Timing = tuple[float, bool]
 
 
 class Finished(Exception):
@@ -48,10 +51,10 @@ class Level:
 
     def unit(self) -> float:
         """The seconds of one forward run and the adjoint runs."""
-        problem, times = Scaled(self.case, self.outputs, self.start), []
-        for shift in (1e-3, 2e-3):
+        model, times = TapedModel(list(self.outputs.values()), self.controls, keeps=False), []
+        for shift in (1e-3, 2e-3, 3e-3):
             began = time.process_time()
-            problem.model.jacobian(self.start + shift)
+            model.jacobian(self.start + shift)
             times.append(time.process_time() - began)
         return min(times)
 
@@ -59,6 +62,16 @@ class Level:
         """The forward runs and the seconds until ``target``."""
         hits = ((n, at) for n, (at, value) in enumerate(self.runs, start=1) if value <= target)
         return next(hits, None)
+
+    def timing(self, target: float, seconds: float) -> Timing:
+        """The seconds until ``target`` and True; or else these ``seconds`` and False."""
+        found = self.reached(target)
+        return (found[1], True) if found else (seconds, False)
+
+    def scaled(self, start: Array, keeps: bool, curvature: float = 0.0) -> Scaled:
+        """The problem for a peer. This is not timed."""
+        self.watch(-np.inf, np.inf)
+        return Scaled(self.case, self.outputs, start, keeps, curvature)
 
     def _note(self, value: float, _: Any) -> None:
         used = [float(other.functional.block_variable.saved_output) for other in self.others]
@@ -91,17 +104,12 @@ def ours(level: Level, coarse: list[Level], seconds: float, **options: Any) -> d
     }
 
 
-def peer(
-    name: str, level: Level, start: Array, target: float, seconds: float
-) -> tuple[float, bool]:
-    """A peer's seconds, and whether it reached ``target`` in them. Its set-up is not timed."""
-    level.watch(-np.inf, np.inf)
-    problem = Scaled(level.case, level.outputs, start)
+def peer(name: str, level: Level, problem: Scaled, target: float, seconds: float) -> Timing:
+    """A peer's seconds, and whether it reached ``target`` in them."""
     level.watch(target, seconds)
-    with set_working_tape(level.tape), suppress(Finished, EvaluationError, fd.PETSc.Error):
+    with set_working_tape(level.tape), suppress(Finished, fd.PETSc.Error):
         PEERS[name](problem)
-    found = level.reached(target)
-    return (found[1], True) if found else (seconds, False)
+    return level.timing(target, seconds)
 
 
 def prolonged(coarse: Level, fine: Level) -> Array:
@@ -121,29 +129,34 @@ def prolonged(coarse: Level, fine: Level) -> Array:
 
 
 def race(problem: str, cap: float) -> dict[str, Any]:
-    """All optimisers on one case. Each may take ``cap`` units."""
+    """All optimisers on one case. Each may take ``cap`` units, and a peer as long as the best."""
     case = CASES[problem]
     fine, coarse = Level(case, case.fine), Level(case, case.coarse)
     unit = fine.unit()
-    coarse_least = ours(coarse, [], cap * unit / 2)["least"]
-    TapedSimulator(fine.outputs, [coarse.outputs])  # compiles its forms
+    ours(fine, [coarse], np.inf, callback=lambda _: bool(fine.runs))  # compiles the forms
+    coarse_target = ours(coarse, [], cap * unit / 4)["least"] * (1 + case.accuracy)
     row: dict[str, Any] = {"controls": fine.start.size, "unit": unit}
-    row["whole"] = ours(fine, [coarse], 2 * cap * unit)
-    least = row["whole"]["least"]
-    target = least * (1 + case.accuracy)
-    row["ours"] = fine.reached(target)
-    ours(
-        fine,
-        [],
-        cap * unit,
-        callback=lambda _: bool(fine.reached(target)) or fine.runs[-1][0] > cap * unit,
-    )
-    found = fine.reached(target)
-    row["alone"] = (found[1], True) if found else (cap * unit, False)
-    coarse_target = coarse_least * (1 + case.accuracy)
-    for name in PEERS if case.limit is None else ["IPOPT"]:
-        row[name] = peer(name, fine, fine.start, target, cap * unit)
-        before, _ = peer(name, coarse, coarse.start, coarse_target, cap * unit / 2)
-        after, done = peer(name, fine, prolonged(coarse, fine), target, cap * unit - before)
-        row[name + ", coarse start"] = before + after, done
+    runs = {}
+    for name, levels in (("ours", [coarse]), ("alone", [])):
+        row[f"{name}, whole"], runs[name] = ours(fine, levels, cap * unit), fine.runs
+    target = min(row[f"{name}, whole"]["least"] for name in runs) * (1 + case.accuracy)
+    for name, fine.runs in runs.items():
+        row[name] = fine.timing(target, cap * unit)
+        row[f"{name}, runs"] = (fine.reached(target) or [len(fine.runs)])[0]
+
+    def both_starts(name: str, keeps: bool, limits: list[float]) -> list[Timing]:
+        cold = fine.scaled(fine.start, keeps)
+        timings = [peer(name, fine, cold, target, limits[0])]
+        first = coarse.scaled(coarse.start, keeps)
+        before, _ = peer(name, coarse, first, coarse_target, limits[1] / 2)
+        second = fine.scaled(prolonged(coarse, fine), keeps, cold.curvature)
+        after, is_done = peer(name, fine, second, target, limits[1] - before)
+        return [*timings, (before + after, is_done)]
+
+    names, limits = list(PEERS) if case.limit is None else ["IPOPT"], [cap * unit] * 2
+    for name in names:
+        row[name] = both_starts(name, False, limits)
+        limits = [min(limit, time) for limit, (time, _) in zip(limits, row[name], strict=True)]
+    best = min(names, key=lambda name: sum(time + (not done) for time, done in row[name]))
+    row["kept"] = both_starts(best, True, limits)
     return row

@@ -36,7 +36,7 @@ FINER_SHARE = 1 / 3
 """A level's error per unit of its difference from the next coarser: second order, at half size."""
 
 REACH = 2.0
-"""A corrected model is trusted for steps up to this multiple of the field's largest value."""
+"""A corrected model is trusted for steps up to this multiple of each field's magnitude."""
 
 PATIENCE = 3
 """After this many steps in a row that the coarse curvature served badly, it is given up."""
@@ -210,7 +210,7 @@ class MultilevelBuilder:
     solves = size = 0
 
     def __init__(self, fine: Level, coarse: Sequence[Level]) -> None:
-        self._fine = fine
+        self._fine, self._labels = fine, labels_of(fine.fields, fine.local.start)
         self._models = []
         for index, level in enumerate(coarse):
             try:
@@ -238,7 +238,7 @@ class MultilevelBuilder:
                 return built
         exact = request.exact or self._fine.model
         built = self._corrected(finest, x, (exact.value(x), exact.jacobian(x)))
-        built.limits = self._limits(x)
+        built.limits = self._limits(x, request._sizes)
         if previous is not None and previous.level == finest:
             built.judge(previous, request.weights)
         return built if built.failures < PATIENCE else self._truth(exact)
@@ -271,10 +271,13 @@ class MultilevelBuilder:
             errors = np.minimum(errors, previous.errors[0] / 2)
         return errors, UNMEASURED**2 * FINER_SHARE**built.level * slopes
 
-    def _limits(self, x: Array) -> Array:
+    def _limits(self, x: Array, sizes: Array | None) -> Array:
         """How far each input may move. In details that no level holds, a model has no minimum."""
         is_field = np.concatenate([field.mass for field in self._fine.fields]) > 0
-        return np.where(is_field, REACH * np.abs(x[is_field]).max(initial=0.0) or np.inf, np.inf)
+        reached = np.zeros(self._labels.max() + 1)
+        np.maximum.at(reached, self._labels, np.abs(x))
+        limits = REACH * np.maximum(reached[self._labels], 0.0 if sizes is None else sizes)
+        return np.where(is_field & (limits > 0), limits, np.inf)
 
 
 def multilevel_builder(fine: Level, coarse: Sequence[Level]) -> MultilevelBuilder | None:

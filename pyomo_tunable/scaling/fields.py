@@ -29,6 +29,7 @@ class Quantities:
                 self.weights[members] = np.sqrt(masses.mean() / masses)
         distinct, self._labels = np.unique(labels, return_inverse=True)
         self.count = distinct.size
+        self.is_field = np.bincount(self._labels, minlength=self.count) > 1
         self._members = None
         if self.count < count:
             self._members = sparse.csr_array((np.ones(count), (np.arange(count), self._labels)))

@@ -24,7 +24,7 @@ from pyomo_tunable.scaling.start import guessed_sizes, stated_sizes, widths
 # In at least one row, a variable's term is this share of the largest.
 LEAST_SHARE = 0.03
 # A variable that starts at zero has no size of its own. It gets 1, as far as that lies between
-# these shares; or at most that multiple of what a probe has found.
+# these shares, and a field the larger share; or at most that multiple of what a probe has found.
 ZERO_SHARES, PROBED_SLACK = (0.003, 0.3), 3.0
 # A variable whose bounds keep it from zero is at most this many times its value.
 FOLLOW = 2.0
@@ -150,7 +150,10 @@ class Scaling:
         rows = equilibrate(jacobian, seen, np.maximum(self._rows[1:], violations), self._widths)
         # The objective's value may be mostly a constant, so it counts only for want of all else.
         variation = max(self._rows[0], largest(gradient * seen)) or abs(point.objective)
-        by_objective = variation * reciprocal(gradient, np.inf) if variation else np.inf
+        # A field that starts at zero can leave the other variables without any effect.
+        is_blank = self._quantities.is_field & self._is_unstated
+        changes = np.where(is_blank, max(variation, abs(point.objective)), variation)
+        by_objective = changes * reciprocal(gradient, np.inf) if variation else np.inf
         by_constraints = implied_sizes(jacobian, rows)
         self._by_objective = np.minimum(self._by_objective, by_objective)
         self._by_constraints = np.minimum(self._by_constraints, by_constraints)
@@ -161,7 +164,9 @@ class Scaling:
         by_chance = self._by_objective < self._by_constraints
         floor = np.where(by_chance, np.minimum(floor, MOST_ENLARGEMENT * stated), floor)
         unstated = np.where(
-            is_told, np.clip(1.0, *np.outer(ZERO_SHARES, implied)), self._guessed * (stated == 0)
+            is_told,
+            np.clip(np.where(is_blank, np.inf, 1.0), *np.outer(ZERO_SHARES, implied)),
+            self._guessed * (stated == 0),
         )
         unstated = np.where(stated > 0, np.minimum(unstated, PROBED_SLACK * stated), unstated)
         by_outputs = np.minimum(self._by_outputs(point), self._by_constraints)

@@ -277,3 +277,75 @@ def test_dirichlet_data_have_no_slope_where_a_later_condition_overrides_them():
     x = np.full(5, 0.3)
     expected = optimize.approx_fprime(x, lambda z: model.value(z)[0], 1e-6)
     assert model.jacobian(x)[0] == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"snes_rtol": 1e-12, "ksp_type": "gmres", "pc_type": "ilu"}], ids=str
+)
+def test_kept_solvers_give_what_pyadjoint_gives_and_leave_the_tape_as_it_was(options):
+    residual, state, source, outputs, ends = forms(fd.UnitIntervalMesh(8))
+    control = Control(source)
+    fd.solve(residual == 0, state, ends, solver_parameters=options)
+    cost = ReducedFunctional(fd.assemble(outputs["cost"]), control)
+    model = TapedSimulator({"cost": cost})._full
+    for x in np.random.default_rng(0).uniform(0, 90, (2, 9)):
+        value, gradient = model.value(x)[0], model.jacobian(x)[0]
+        assert cost(fd.Function(source.function_space(), val=x)) == pytest.approx(value)
+        assert local_values(cost.derivative()) == pytest.approx(gradient, rel=1e-6)
+
+
+def stretched(cells):
+    """The rod (0, 1) is to become (0, 1.2), on which the wanted deflection is the true one."""
+    mesh = fd.UnitIntervalMesh(cells)
+    move = fd.Function(mesh.coordinates.function_space())
+    control, (x,) = Control(move), fd.SpatialCoordinate(mesh)
+    penalty = fd.assemble(1e-6 * fd.inner(grad(move), grad(move)) * dx)
+    mesh.coordinates.assign(mesh.coordinates + move)
+    space = fd.FunctionSpace(mesh, "CG", 1)
+    state, test = fd.Function(space), fd.TestFunction(space)
+    ends = fd.DirichletBC(space, 0, "on_boundary")
+    fd.solve((dot(grad(state), grad(test)) - 2 * test) * dx == 0, state, ends)
+    cost = penalty + fd.assemble((state - x * (1.2 - x)) ** 2 * dx)
+    return mesh, {"cost": ReducedFunctional(cost, control)}
+
+
+def test_a_shape_is_found_wherever_the_last_run_left_the_meshes():
+    (mesh, outputs), (_, coarse) = stretched(210), stretched(30)
+    starts = []
+    for _ in range(2):
+        simulator, m = TapedSimulator(outputs, [coarse]), pyo.ConcreteModel()
+        m.u = simulator.variables(initialize=0)
+        m.pde = simulator.block(m.u)
+        m.cost = pyo.Objective(expr=m.pde.outputs["cost"])
+        results = pyo.SolverFactory("tunable_sqp").solve(m)
+        pyo.assert_optimal_termination(results)
+        starts.append(results.solver.history[1].objective)
+        outputs["cost"](fd.Function(mesh.coordinates.function_space()))
+        simulator.load(m.u)
+        assert np.sort(mesh.coordinates.dat.data_ro)[[0, -1]] == pytest.approx([0, 1.2], abs=1e-3)
+        outputs["cost"].controls[0].control.zero()
+    assert starts[0] == pytest.approx(starts[1])
+
+
+def test_two_fields_may_have_any_units():
+    found, mesh = [], fd.UnitIntervalMesh(110)
+    for unit in (1.0, 1e9):
+        residual, state, source, outputs, ends = forms(mesh)
+        sink, test = fd.Function(source.function_space()), residual.arguments()[0]
+        controls, share = [Control(source), Control(sink)], sink / fd.Constant(unit)
+        fd.solve(residual + share * test.dx(0) * dx == 0, state, ends)
+        cost = fd.assemble(outputs["cost"] + 1e-3 * share**2 * dx)
+        simulator, m = TapedSimulator({"J": ReducedFunctional(cost, controls)}), pyo.ConcreteModel()
+        m.u = simulator.variables()
+        m.pde = simulator.block(m.u)
+        m.cost = pyo.Objective(expr=m.pde.outputs["J"])
+        pyo.assert_optimal_termination(pyo.SolverFactory("tunable_sqp").solve(m))
+        found.append((pyo.value(m.cost), simulator.counts()["fom_solves"]))
+    assert found[1] == (pytest.approx(found[0][0], rel=1e-8), pytest.approx(found[0][1], abs=2))
+
+
+def test_a_start_outside_the_bounds_is_moved_without_a_word(caplog):
+    m = pyo.ConcreteModel()
+    m.u = TapedSimulator(rod(4)).variables(bounds=(1, None))
+    assert [u.value for u in m.u.values()] == [1] * 5
+    assert not caplog.records

@@ -1,6 +1,8 @@
 """The Lagrangian's Hessian when some blocks are too large for anything dense in their inputs."""
 
 from collections import deque
+from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,11 @@ from pyomo_tunable.scaling.equilibration import reciprocal
 from pyomo_tunable.sqp.step.kept_factors import inverse
 from pyomo_tunable.sqp.step.limited_memory import MEMORY, bfgs_correction, memory_for
 from pyomo_tunable.sqp.step.structured import LowRank, StructuredHessian, scaled_matrix
+
+# Fields are compared by this many secants. None is taken to be flatter than this beside another.
+RECENT, FLATTEST = 10, 1e-8
+
+Secant = tuple[Array, Array]
 
 
 def with_structure(hessian: Any) -> StructuredHessian:
@@ -78,16 +85,13 @@ class LimitedMemory:
             block, own_weights = model.problem.blocks[index], weights[model.rows[index]]
             for total, (_, changes) in zip(seen, secants, strict=True):
                 np.add.at(total, block.inputs, own_weights @ changes[index])
-            scale, product = sizes[block.inputs], _inner_product(block, sizes[block.inputs])
-            if secants and (step := secants[-1][0][block.inputs]).any():
-                lacking = own_weights @ secants[-1][1][index] - (0 if part is None else part @ step)
-                level = _level(step, lacking, scale, product)
-            else:  # so that the first step is as long as the variables are large
-                level = largest(point.derivatives.gradient * sizes)
-                if structure_of(block).stiffness is not None:
-                    slopes = point.derivatives.gradient[block.inputs]
-                    level = largest(inverse(product)(slopes) / scale) or level
-            own = level * product if part is None else level * product + part
+            own_secants = (
+                (step[block.inputs], own_weights @ changes[index])
+                for step, changes in secants[::-1]
+            )
+            lacking = ((s, y if part is None else y - part @ s) for s, y in own_secants if s.any())
+            unexplored = _unexplored(block, lacking, point.derivatives.gradient, sizes)
+            own = unexplored if part is None else unexplored + part
             first = first.plus(StructuredHessian(_placed(own, block.inputs, size)))
         for row, (step, _) in enumerate(secants):
             expected[row] = first.known_times(step)
@@ -97,6 +101,32 @@ class LimitedMemory:
         return StructuredHessian(
             first.matrix, [*first.low_rank, correction], first.operators, first.guide
         )
+
+
+def _unexplored(block: Block, secants: Iterator[Secant], gradient: Array, sizes: Array) -> Any:
+    """A block's curvature in the directions not yet explored, from its secants, newest first."""
+    scale, structure = sizes[block.inputs], structure_of(block)
+    recent = list(islice(secants, RECENT if structure.has_units else 1))
+    if recent and structure.has_units:
+        scale = scale / np.sqrt(_steepness(structure.labels, recent, scale))
+    product = _inner_product(block, scale)
+    if recent:
+        return _level(*recent[0], scale, product) * product
+    # The first step is as long as the variables are large.
+    level = largest(gradient * sizes)
+    if structure.stiffness is not None:
+        level = largest(inverse(product)(gradient[block.inputs]) / scale) or level
+    return level * product
+
+
+def _steepness(labels: Any, secants: list[Secant], scale: Array) -> Array:
+    """For each input, its field's curvature beside the steepest field's.
+
+    For a sum of squares this does not depend on how much each field has moved, nor on the units.
+    """
+    squares = sum((y * scale) ** 2 / (abs(y @ s) or np.inf) for s, y in secants)
+    totals = np.bincount(labels, squares)
+    return np.maximum(totals / (totals.max() or 1.0), FLATTEST)[labels]
 
 
 def _inner_product(block: Block, scale: Array) -> Any:
