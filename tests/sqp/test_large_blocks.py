@@ -110,6 +110,22 @@ def test_the_algebra_around_a_large_block_agrees_with_ipopt():
     assert found[0] == pytest.approx(found[1], abs=1e-4)
 
 
+def test_a_chain_of_slope_limits_agrees_with_ipopt():
+    size, found = 400, []
+    problem = Smoothing(size)
+    for solver, hessian in (("tunable_sqp", None), ("tunable_ipopt", problem.hessian)):
+        m = pyo.ConcreteModel()
+        m.x = pyo.Var(range(size), bounds=(-1, 1), initialize=0)
+        m.box = TunableBlock(m.x, ["f", "sum"], problem.value, problem.jacobian, hessian)
+        m.slope = pyo.Constraint(
+            range(1, size), rule=lambda m, i: (-0.01, m.x[i] - m.x[i - 1], 0.01)
+        )
+        m.cost = pyo.Objective(expr=m.box.outputs["f"])
+        pyo.assert_optimal_termination(pyo.SolverFactory(solver).solve(m))
+        found.append(pyo.value(m.cost))
+    assert found[0] == pytest.approx(found[1], abs=1e-4)
+
+
 def test_a_quadratic_is_learned_from_any_steps_that_span_it():
     rng = np.random.default_rng(0)
     root, steps = rng.normal(size=(2, 6, 6))

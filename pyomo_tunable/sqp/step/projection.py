@@ -9,9 +9,12 @@ from scipy.optimize import brentq
 
 from pyomo_tunable.arrays import Array, Mask, dense, largest
 from pyomo_tunable.sqp.step.preconditioner import FEW_ROWS, SaddlePoint
+from pyomo_tunable.sqp.step.qp import interior_point
 from pyomo_tunable.sqp.step.subproblem import Linearization
 
 MAX_NEWTON_STEPS = 100
+# After this many, an interior-point method is asked for a better start.
+PATIENCE = 4
 # A row is met when it misses by this share of its terms.
 ACCURACY = 1e-13
 # The Levenberg-Marquardt parameter after a Newton step that was far too long.
@@ -41,12 +44,14 @@ class Polyhedron:
         """
         size, rows = point.size, self.jacobian
         (least, low), (most, high) = (np.split(end, [size]) for end in (self.lower, self.upper))
-        multipliers = np.clip(
-            multipliers, -np.where(high < np.inf, prices, 0), np.where(low > -np.inf, prices, 0)
-        )
+        limits = -np.where(high < np.inf, prices, 0), np.where(low > -np.inf, prices, 0)
+        multipliers = np.clip(multipliers, *limits)
         shifted, magnitudes = point + multipliers @ rows, abs(rows)
         damping = 0.0
-        for _ in range(MAX_NEWTON_STEPS if low.size else 0):
+        for steps in range(MAX_NEWTON_STEPS if low.size else 0):
+            if steps == PATIENCE and (found := self._by_interior_point(point)) is not None:
+                multipliers, damping = np.clip(found, *limits), 0.0
+                shifted = point + multipliers @ rows
             step = np.clip(shifted, least, most)
             values = rows @ step
             sides = np.sign(np.where(multipliers, multipliers, np.clip(values, low, high) - values))
@@ -67,6 +72,20 @@ class Polyhedron:
                 break
             multipliers, shifted = moved, shifted + share * motion
         return np.clip(shifted, least, most), multipliers
+
+    def _by_interior_point(self, point: Array) -> Array | None:
+        """The multipliers of many rows. Newton's method takes in a chain of them link by link."""
+        if not sparse.issparse(self.jacobian):
+            return None
+        unit = largest(point) or 1.0
+        found = interior_point(
+            sparse.eye_array(point.size),
+            -point / unit,
+            self.jacobian,
+            self.lower / unit,
+            self.upper / unit,
+        )
+        return None if found is None else unit * found.duals[point.size :]
 
     def held(self, step: Array, multipliers: Array) -> Mask:
         """The variables that are on a bound, and the rows that are active."""

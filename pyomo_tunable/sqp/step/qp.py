@@ -41,7 +41,7 @@ def solve_active_set(hessian: Array, linear: Linearization) -> Solution | None:
 
 def solve_interior(hessian: Any, linear: Linearization) -> Solution | None:
     """The QP's solution by an interior-point method; ``None`` if it finds none."""
-    return _interior_point(hessian, linear.gradient, linear.jacobian, linear.lower, linear.upper)
+    return interior_point(hessian, linear.gradient, linear.jacobian, linear.lower, linear.upper)
 
 
 def solve_elastic(
@@ -64,7 +64,7 @@ def solve_elastic(
     # Solved in units of the radius and of the largest cost, where PIQP's tolerances are meant.
     cost = max(largest(prices), largest(gradient), 1e-300)
     lower, upper = linear.lower / radius, linear.upper / radius
-    solution = _interior_point(
+    solution = interior_point(
         quadratic * (radius / cost),
         np.concatenate([gradient, prices, prices]) / cost,
         jacobian,
@@ -86,7 +86,7 @@ def solve_elastic(
     return Solution(radius * solution.step[:size], cost * duals)
 
 
-def _interior_point(
+def interior_point(
     hessian: Any,
     gradient: Array,
     jacobian: Any,
@@ -94,6 +94,7 @@ def _interior_point(
     upper: Array,
     is_feasible: bool = False,
 ) -> Solution | None:
+    """The solution of a QP whose rows are the variables and then the ``jacobian``'s."""
     size = gradient.size
     # Bounds so distant that no sensible step meets them only spoil the starting point.
     equal = lower == upper
