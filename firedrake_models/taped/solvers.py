@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 from ufl.algorithms import expand_derivatives
 
 from firedrake_models.full.forms import AssembledForm, free_rows
-from firedrake_models.full.linear import Factors, SparseFactors, norm
+from firedrake_models.full.linear import Factors, SparseFactors
 from firedrake_models.problem import Array, local_values, set_local_values
 
 # The options that leave a solver what it is by default: plain Newton steps with a factorisation.
@@ -66,6 +66,12 @@ def _factors_of(matrix: Any, unknown: fd.Function) -> Factors:
     return SparseFactors(matrix, unknown.function_space().mesh().unique().topological_dimension)
 
 
+def _norms(comm: Any, *vectors: Array) -> Array:
+    with np.errstate(over="ignore", invalid="ignore"):
+        squares = np.array([vector @ vector for vector in vectors])
+    return np.sqrt(comm.allreduce(squares) if comm.size > 1 else squares)
+
+
 class Equation:
     """``residual == 0``, for the ``unknown``. A linear one takes a single Newton step."""
 
@@ -107,7 +113,7 @@ class DirectSolver:
         for condition in self._equation.conditions:
             condition.apply(unknown)
         state, residual = local_values(unknown), self._residual.assemble() * self._free
-        size, is_fresh = norm(unknown.comm, residual), True
+        (size,), is_fresh = _norms(unknown.comm, residual), True
         enough = max(limits["snes_rtol"] * size, limits["snes_atol"])
         steps = 0
         while steps < limits["snes_max_it"] and np.isfinite(size):
@@ -118,10 +124,10 @@ class DirectSolver:
             if self._equation.is_linear:
                 return
             residual = self._residual.assemble() * self._free
-            before, size = size, norm(unknown.comm, residual)
-            short = limits["snes_stol"] * norm(unknown.comm, state) * (1 if is_fresh else FURTHER)
+            before, (size, length, whole) = size, _norms(unknown.comm, residual, step, state)
+            short = limits["snes_stol"] * whole * (1 if is_fresh else FURTHER)
             is_fresh = not size < CONTRACTION * before
-            if size <= enough * (1 if is_fresh else FURTHER) or norm(unknown.comm, step) <= short:
+            if size <= enough * (1 if is_fresh else FURTHER) or length <= short:
                 return
         raise fd.ConvergenceError(f"Newton's method left a residual of {size:.1e}.")
 

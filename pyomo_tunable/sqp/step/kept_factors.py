@@ -37,6 +37,11 @@ class KeptFactors:
         self._smooth = self._curvatures = np.zeros(0)
         self._invert: Inverse = np.copy
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether there are factors, for all variables."""
+        return bool(self._free.size and self._free.all())
+
     def inverse(self, matrix: Any, free: Mask) -> Inverse:
         """The inverse of ``matrix``, the ``free`` variables' part, or of one somewhat larger."""
         if np.array_equal(free, self._free):

@@ -1,8 +1,11 @@
 """BFGS updates of any first matrix, as a correction of low rank."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.sqp.step.structured import LowRank
@@ -15,12 +18,41 @@ ASYMMETRY = 0.1
 RESOLVED = 1e-8
 
 
+@dataclass(frozen=True)
+class BfgsCorrection(LowRank):
+    """What BFGS adds for the ``mixtures`` of some ``steps``. The last vectors are their changes."""
+
+    steps: Sequence[Array] = ()
+    mixtures: Any = None
+
+    def inverse(self, first: Callable[[Array], Array], places: Any) -> Callable[[Array], Array]:
+        """The updated inverse of a matrix whose own is ``first``, for the variables at ``places``.
+
+        It is exact if the steps moved no others.
+        """
+        scale = 1.0 if self.scale is None else self.scale[places]
+        steps = self.mixtures @ np.array([step[places] for step in self.steps]) / scale
+        changes = self.mixtures @ self.vectors[len(self.steps) :].take(places, axis=1) * scale
+        curvatures = steps @ changes.T
+        whole = np.einsum("ij,ij->i", np.abs(steps), np.abs(changes))
+        kept = np.flatnonzero(curvatures.diagonal() > RESOLVED * whole)
+        upper, choice = np.triu(curvatures[np.ix_(kept, kept)]), np.eye(len(steps))[kept]
+
+        def apply(residual: Array) -> Array:
+            shares = solve_triangular(upper, choice @ (steps @ residual))
+            step = first(residual - shares @ choice @ changes)
+            lacking = upper.diagonal() * shares - choice @ (changes @ step)
+            return step + solve_triangular(upper, lacking, "T") @ choice @ steps
+
+        return apply if kept.size else first
+
+
 def memory_for(entries: int) -> int:
     """How many secants to keep when each holds this many numbers."""
     return int(np.clip(MAX_ENTRIES // max(entries, 1), SHORTEST_MEMORY, MEMORY))
 
 
-def bfgs_correction(steps: Sequence[Array], vectors: Array) -> LowRank:
+def bfgs_correction(steps: Sequence[Array], vectors: Array) -> BfgsCorrection:
     """What BFGS adds to a first matrix, for ``steps`` of which the oldest comes first.
 
     The rows of ``vectors`` are that matrix times each step, and then the true changes of the
@@ -31,7 +63,8 @@ def bfgs_correction(steps: Sequence[Array], vectors: Array) -> LowRank:
     count = len(steps)
     overlaps = vectors @ np.reshape(steps, (count, vectors.shape[1])).T
     factors, signs = np.zeros((2 * count, 2 * count)), np.tile([1.0, -1.0], count)
-    for index, mixture in enumerate(_conjugate(overlaps[count:].T)):
+    mixtures = _conjugate(overlaps[count:].T)
+    for index, mixture in enumerate(mixtures):
         along, nothing = overlaps @ mixture, np.zeros(count)
         old = np.concatenate([mixture, nothing]) + (signs * (factors @ along)) @ factors
         new = np.concatenate([nothing, mixture])
@@ -39,7 +72,8 @@ def bfgs_correction(steps: Sequence[Array], vectors: Array) -> LowRank:
             factors[2 * index : 2 * index + 2] = [
                 part / np.sqrt(part @ along) for part in (new, old)
             ]
-    return LowRank(vectors, factors.T * signs @ factors)
+    used = mixtures[factors[::2].any(axis=1)]
+    return BfgsCorrection(vectors, factors.T * signs @ factors, None, steps, used)
 
 
 def _conjugate(curvatures: Array) -> Array:

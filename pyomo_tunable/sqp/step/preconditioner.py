@@ -10,6 +10,7 @@ from scipy.sparse.linalg import cg
 from pyomo_tunable.arrays import Array, Mask, dense, largest
 from pyomo_tunable.sqp.step.kept_factors import Inverse
 from pyomo_tunable.sqp.step.kkt import SparseKKT
+from pyomo_tunable.sqp.step.limited_memory import BfgsCorrection
 from pyomo_tunable.sqp.step.structured import LowRank, StructuredHessian
 
 # Up to this many rows are eliminated by a dense Schur complement.
@@ -95,7 +96,10 @@ class Preconditioner:
         matrix = matrix + sparse.diags_array(np.where(flat, 1.0, REGULARIZATION) * self._diagonal)
         scale = sparse.diags_array(1 / self._diagonal)
         with np.errstate(all="ignore"):
-            if cg(matrix, self._diagonal, rtol=1e-2, maxiter=DIAGONAL_ITERATIONS, M=scale)[1]:
+            if (
+                self._factors.is_whole
+                or cg(matrix, self._diagonal, rtol=1e-2, maxiter=DIAGONAL_ITERATIONS, M=scale)[1]
+            ):
                 self._matrix = matrix
 
     def on(self, free: Mask, rows: Any) -> Callable[[Array], Array]:
@@ -104,6 +108,9 @@ class Preconditioner:
         parts, places = self._low_rank, np.flatnonzero(free)
         if not parts:
             return lambda residual: system.solve(residual, zeros)[0]
+        if self._matrix is not None and len(parts) == 1 and isinstance(parts[0], BfgsCorrection):
+            # Woodbury's formula would take a back-solve for each vector.
+            return parts[0].inverse(lambda residual: system.solve(residual, zeros)[0], places)
 
         def columns(piece: slice) -> Array:
             each = [part.columns(places[piece]) for part in parts]

@@ -1,7 +1,7 @@
 """A Hessian of many variables, kept as a sum of parts of which none is dense."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -37,7 +37,7 @@ class LowRank:
 
     def scaled(self, scale: Array) -> "LowRank":
         """The matrix with its rows and columns multiplied by ``scale``."""
-        return LowRank(self.vectors, self.middle, self._scaled(scale))
+        return replace(self, scale=self._scaled(scale))
 
     def columns(self, places: Any) -> Array:
         """Some columns of ``rows``."""
