@@ -49,9 +49,7 @@ if __name__ == "__main__":
     model.plate = simulator.block(model.density)
     model.cost = pyo.Objective(expr=model.plate.outputs["temperature"])
     model.limit = pyo.Constraint(expr=model.plate.outputs["volume"] <= VOLUME)
-    # The last digits take hundreds of steps, in which the branches only shift a little.
-    results = pyo.SolverFactory("tunable_sqp").solve(model, tee=True, options={"tol": 1e-4})
-    pyo.assert_optimal_termination(results)
+    pyo.assert_optimal_termination(pyo.SolverFactory("tunable_sqp").solve(model, tee=True))
     simulator.load(model.density)
     print(simulator.counts())
 

@@ -230,6 +230,9 @@ class MultilevelBuilder:
         if isinstance(previous, Surrogate):
             return previous
         first = 0 if previous is None else min(previous.level + bool(request.refinements), finest)
+        truth: Any = request.exact
+        if previous is None and truth is not None and truth.knows("value", x):
+            first = finest  # a resumed solve is past the coarse levels
         for level in range(first, finest):
             with suppress(EvaluationError):
                 model = self._models[level]

@@ -46,6 +46,8 @@ class KeptBlocks:
         ]
         shared: dict[Any, Any] = {}
         for block in blocks:
+            if type(block) is kinds.DirichletBCBlock and block.get_dependencies():
+                self._methods.append((block, "recompute", partial(_link_data, block)))
             if (kind := _kind_of(block, moves)) is None:
                 continue
             key = (kind, *kind.key(block))
@@ -78,6 +80,11 @@ def _backward(kept: Any, block: Any, markings: bool = False) -> None:
     if seed is not None and wanted:
         for variable, gradient in kept.backward(block, seed, wanted):
             variable.add_adj_output(gradient)
+
+
+def _link_data(block: Any, markings: bool = False) -> None:
+    """A schedule clears a condition's link to its data, and pyadjoint then takes the last data."""
+    block.get_outputs()[0].checkpoint = block.get_dependencies()[0]
 
 
 def _accumulate(variable: Any, gradient: Any) -> None:

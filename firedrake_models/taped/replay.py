@@ -38,7 +38,9 @@ class Run:
         self.blocks = [] if self.tape is None else needed_blocks(self.tape, controls, functionals)
         varying = dependents(self.tape, controls) if self.blocks else ()
         self.resting = resting_places(first.tape.get_blocks(), varying) if varying else {}
-        self._kept = KeptBlocks(self.blocks if keeps else [], varying)
+        # A schedule runs all of its tape.
+        run = first.tape.get_blocks() if self.is_scheduled else self.blocks
+        self._kept = KeptBlocks(run if keeps else [], varying)
         if is_plain(first):
             self.tape = Tape(self.blocks, first.tape._package_data)
             self.functionals = {index: copy.copy(rf) for index, rf in functionals.items()}

@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from checkpoint_schedules import Revolve
+from checkpoint_schedules import Revolve, SingleMemoryStorageSchedule
 from firedrake import dot, dx, grad
 from firedrake.adjoint import (
     AdjFloat,
@@ -349,3 +349,19 @@ def test_a_start_outside_the_bounds_is_moved_without_a_word(caplog):
     m.u = TapedSimulator(rod(4)).variables(bounds=(1, None))
     assert [u.value for u in m.u.values()] == [1] * 5
     assert not caplog.records
+
+
+def test_a_schedule_does_not_lose_dirichlet_data_that_change():
+    tape = get_working_tape()
+    tape.enable_checkpointing(SingleMemoryStorageSchedule())
+    residual, state, source, outputs, _ = forms(fd.UnitIntervalMesh(4))
+    control, data, total = Control(source), fd.Function(state.function_space()), 0.0
+    ends = fd.DirichletBC(state.function_space(), data, "on_boundary")
+    for step in tape.timestepper(iter(range(3))):
+        data.assign(0.1 * step)
+        fd.solve(residual == 0, state, ends)
+        total += fd.assemble(outputs["mean"])
+    taped = float(total)
+    model = TapedSimulator({"total": ReducedFunctional(total, control)})._full
+    model.jacobian(np.ones(5))
+    assert model.value(np.zeros(5)) == pytest.approx([taped])
