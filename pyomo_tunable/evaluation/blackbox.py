@@ -24,7 +24,10 @@ COUNTERS = {"value": "simulations", "jacobian": "jacobians", "hessian": "hessian
 
 
 class Departure(BaseException):
-    """A solve is about to pay for a simulation, although it has not used its checkpoint up."""
+    """A solve is about to pay for a simulation, although it has not used its checkpoint up.
+
+    Its arguments are the box and the inputs, or None for several runs.
+    """
 
 
 class BlackBox:
@@ -184,9 +187,9 @@ class BlackBox:
         scheme.jacobian(stored, build.x, self.value(build.x), self.resolution)
         return scheme
 
-    def _before_paying(self, kind: str) -> None:
+    def _before_paying(self, kind: str, x: Array | None = None) -> None:
         if kind == "value" and self._reports_departure and self.memory.is_retracing:
-            raise Departure
+            raise Departure(self, x)
 
     def _inputs(self, x: Array) -> Array:
         x = np.array(x, dtype=float)
@@ -209,7 +212,7 @@ class BlackBox:
         if self.memory.is_stored(kind, x, key):
             self.ledger.costs.restored += kind == "value"
             return self._keep(self.memory.restore(kind, x, key))
-        self._before_paying(kind)
+        self._before_paying(kind, x)
         self.ledger.check_time()
         if kind == "value":
             self.ledger.require_budget()

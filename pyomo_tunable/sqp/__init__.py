@@ -46,8 +46,8 @@ def solve(problem: Problem, settings: Settings, observer: Observer | None = None
             model = Model(problem, boxes)
             try:
                 _iterate(model, [starting_point(problem, boxes)], progress)
-            except Departure:
-                _iterate(model, stored_path(model), progress)
+            except Departure as departure:
+                _iterate(model, stored_path(model, *departure.args), progress)
         except Stop as stop:
             return progress.result(stop.status, stop.detail)
         except EvaluationError as error:

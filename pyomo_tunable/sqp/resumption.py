@@ -9,19 +9,28 @@ import numpy as np
 
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
+from pyomo_tunable.evaluation.blackbox import BlackBox
 from pyomo_tunable.evaluation.model import Model
 from pyomo_tunable.evaluation.start import starting_point
 from pyomo_tunable.sqp.iterate import Stepper
 
+# A first run is like the stored one if it misses it by this share of its way from the start.
+ALIKE = 0.25
 
-def stored_path(model: Model) -> list[Array]:
+
+def stored_path(model: Model, departed: BlackBox, wanted: Array | None) -> list[Array]:
     """The start, and then the last iterates of the stored solve if that began there too.
 
-    Another start is kept, as it may be meant to find another minimum.
+    Another start is kept, as it may be meant to find another minimum. Cheap models may have led
+    away from the start without a run. Then the first run that is ``wanted`` tells.
     """
     problem, began_alike = model.problem, any(box.memory.runs() for box in model.boxes)
     paths = [box.take_over_stored_runs() for box in model.boxes]
     path = [starting_point(problem, model.boxes)]
+    if not began_alike and wanted is not None:
+        first, start = departed.memory.runs()[0].x, path[0][departed.block.inputs]
+        miss, way = (np.linalg.norm((wanted - x) / departed.sizes) for x in (first, start))
+        began_alike = bool(miss < ALIKE * way)
     if not began_alike:
         return path
     for back in range(max(min(len(p) for p in paths if p), 1), 0, -1):

@@ -131,8 +131,12 @@ def test_a_mesh_hierarchy_supplies_the_coarse_problem(reference, kind):
 def test_a_resumed_solve_repeats_no_fine_run_and_other_physics_is_refused(tmp_path):
     path = tmp_path / "checkpoint"
     first, second = (TapedSimulator(rod(256), [rod(32)]) for _ in range(2))
-    assert least(first, checkpoint=path) == pytest.approx(least(second, checkpoint=path), rel=1e-12)
+    found = least(first, checkpoint=path)
+    assert least(second, checkpoint=path) == pytest.approx(found, rel=1e-12)
     assert second.counts()["fom_solves"] == 0
+    third = TapedSimulator(rod(256), [rod(24)])  # it takes other steps, as another release may
+    assert least(third, checkpoint=path) == pytest.approx(found, rel=1e-9)
+    assert third.counts()["fom_solves"] <= 1
     with pytest.raises(CheckpointError, match="identity"):
         solve(TapedSimulator(rod(256, conductivity=1.01)), checkpoint=path)
 
