@@ -8,7 +8,7 @@ from typing import Any
 import firedrake as fd
 
 from firedrake_models.full import FullModel
-from firedrake_models.levels.builder import Level
+from firedrake_models.levels.coarse import Level
 from firedrake_models.levels.fields import Field, regions_of
 from firedrake_models.levels.hierarchy import Coarsening, NotInHierarchy
 from firedrake_models.levels.local import LocalTerms, local_terms

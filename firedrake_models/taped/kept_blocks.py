@@ -18,14 +18,12 @@ from firedrake.adjoint_utils.blocks.solving import extract_subfunction
 from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
 from pyadjoint import AdjFloat
 
-from firedrake_models.full.forms import AssembledForm, has_real_part
+from firedrake_models.full.forms import AssembledForm
 from firedrake_models.full.linear import multiply
 from firedrake_models.problem import Array, local_values, set_local_values
+from firedrake_models.taped import plain
 from firedrake_models.taped.forms import KeptForm, coefficients_of, form_key
 from firedrake_models.taped.solvers import solver_for
-
-SOLVES = (kinds.SolveVarFormBlock, kinds.ProjectBlock, kinds.NonlinearVariationalSolveBlock)
-KEYWORDS = {"solver_parameters", "nullspace", "transpose_nullspace", "near_nullspace"}
 
 
 class KeptBlocks:
@@ -103,69 +101,13 @@ def _holding(kind: Any, space: Any, values: Array) -> Any:
 
 
 def _kind_of(block: Any, moves: bool) -> Any:
-    def is_plain(form: Any) -> bool:
-        return type(form) is ufl.Form and not form.base_form_operators() and not form.empty()
-
     if type(block) is kinds.FunctionAssignBlock:
-        return _Copy if _is_copy(block) else None
-    if type(block) is kinds.AssembleBlock:
-        if isinstance(block.form, ufl.Interpolate):
-            return _Sampling if _is_sampling(block.form) and not moves else None
-        return _Integral if is_plain(block.form) and not block.form.arguments() else None
-    if type(block) not in SOLVES or has_real_part(block.function_space):
-        return None
-    keywords = {name: value for name, value in block.forward_kwargs.items() if value is not None}
-    is_usual = (
-        is_plain(block.lhs)
-        and (is_plain(block.rhs) if block.linear else not isinstance(block.rhs, ufl.BaseForm))
-        and keywords.keys() <= KEYWORDS
-        and block.adj_kwargs == block.forward_kwargs
-        and not (block.forward_args or block.adj_args or block.adj_cb or block.adj_bdy_cb)
-        and not block.function_space.boundary_set
-        and all(type(condition) is fd.DirichletBC for condition in block.bcs)
-        and (
-            not hasattr(block, "problem_J")
-            or _is_linear(block)
-            or _has_own_jacobian(block.problem_J)
-        )
-    )
-    return _Solve if is_usual else None
-
-
-def _is_sampling(form: Any) -> bool:
-    """Whether an interpolation takes a function's values at the vertices of a point cloud."""
-    (operand,), target = form.ufl_operands, form.argument_slots()[0]
-    return (
-        isinstance(operand, fd.Function)
-        and isinstance(target, ufl.Coargument)
-        and len(operand.function_space()) == 1
-        and not has_real_part(operand.function_space())
-        and getattr(form.function_space().mesh(), "_parent_mesh", None)
-        is operand.function_space().mesh()
-        and form.options.subset is None
-    )
-
-
-def _is_linear(block: Any) -> bool:
-    solvers = getattr(block, "_ad_solvers", None)
-    return bool(block.linear or (solvers and solvers["forward_nlvs"]._problem.is_linear))
-
-
-def _has_own_jacobian(jacobian: Any) -> bool:
-    """Whether a solver's Jacobian is the residual's derivative, and not a user's approximation."""
-    integrands = (integral.integrand() for integral in jacobian.integrals())
-    return all(isinstance(integrand, ufl.classes.CoefficientDerivative) for integrand in integrands)
-
-
-def _is_copy(block: Any) -> bool:
-    """Whether an assignment takes a function of the same space."""
-    ends = [variable.output for variable in (*block.get_dependencies(), *block.get_outputs())]
-    return (
-        block.expr is None
-        and all(isinstance(end, fd.Function) for end in ends)
-        and len({end.function_space() for end in ends}) == 1
-        and not has_real_part(ends[0].function_space())
-    )
+        return _Copy if plain.is_copy(block) else None
+    if type(block) is not kinds.AssembleBlock:
+        return _Solve if plain.is_plain_solve(block) else None
+    if isinstance(block.form, ufl.Interpolate):
+        return _Sampling if plain.is_sampling(block.form) and not moves else None
+    return _Integral if plain.is_plain_form(block.form) and not block.form.arguments() else None
 
 
 class _Copy:
@@ -242,7 +184,7 @@ class _Solve:
             c.reconstruct(g=self._data[id(c)]) if id(c) in self._data else c for c in block.bcs
         ]
         self._solver = solver_for(
-            kept.form, self._unknown, conditions, _is_linear(block), block.forward_kwargs
+            kept.form, self._unknown, conditions, plain.is_linear(block), block.forward_kwargs
         )
 
     @staticmethod
@@ -254,7 +196,7 @@ class _Solve:
             form_key(block.lhs, block.rhs),
             tuple(is_unknown),
             tuple(map(id, block.bcs)),
-            (_is_linear(block), functions, repr(block.forward_kwargs)),
+            (plain.is_linear(block), functions, repr(block.forward_kwargs)),
         )
 
     def forward(self, block: Any) -> Any:

@@ -14,7 +14,7 @@ from firedrake.adjoint_utils.blocks import AssembleBlock, DirichletBCBlock, Gene
 from pyadjoint.adjfloat import AdjFloatExprBlock
 from ufl.corealg.traversal import unique_pre_traversal
 
-from firedrake_models.levels.builder import Level
+from firedrake_models.levels.coarse import Level
 from firedrake_models.levels.fields import BOUNDARY, EVERYWHERE, Field, regions_of
 from firedrake_models.levels.local import LocalTerm, LocalTerms, local_terms
 from firedrake_models.problem import Array, local_values
