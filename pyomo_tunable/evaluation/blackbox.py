@@ -95,7 +95,7 @@ class BlackBox:
         """The outputs at several points, side by side if possible; ``None`` where they fail."""
         for x in sorted(points, key=lambda x: self.lacks("value", x)):
             if self.lacks("value", x):
-                self._before_paying("value")
+                self.before_paying("value")
                 break
             self._record("value", x, NO_KEY)
         run_side_by_side([(self, x) for x in points], "value")
@@ -187,7 +187,8 @@ class BlackBox:
         scheme.jacobian(stored, build.x, self.value(build.x), self.resolution)
         return scheme
 
-    def _before_paying(self, kind: str, x: Array | None = None) -> None:
+    def before_paying(self, kind: str, x: Array | None = None) -> None:
+        """Raises ``Departure`` if a simulation, or a build that may make one, leaves the path."""
         if kind == "value" and self._reports_departure and self.memory.is_retracing:
             raise Departure(self, x)
 
@@ -212,7 +213,7 @@ class BlackBox:
         if self.memory.is_stored(kind, x, key):
             self.ledger.costs.restored += kind == "value"
             return self._keep(self.memory.restore(kind, x, key))
-        self._before_paying(kind, x)
+        self.before_paying(kind, x)
         self.ledger.check_time()
         if kind == "value":
             self.ledger.require_budget()

@@ -64,6 +64,11 @@ class Memory:
         """Whether the checkpoint's last simulation is still ahead of this solve."""
         return bool(self._stored_runs) and _address(self._stored_runs[-1].x) not in self._runs
 
+    @property
+    def has_restored(self) -> bool:
+        """Whether this solve has used any entry of the checkpoint."""
+        return bool(self._last_restored)
+
     def take_over(self) -> list[Array]:
         """Makes all stored simulations ``runs``. Returns their points, the iterates' if known."""
         for record in self._stored_runs:

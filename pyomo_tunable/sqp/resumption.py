@@ -24,7 +24,8 @@ def stored_path(model: Model, departed: BlackBox, wanted: Array | None) -> list[
     Another start is kept, as it may be meant to find another minimum. Cheap models may have led
     away from the start without a run. Then the first run that is ``wanted`` tells.
     """
-    problem, began_alike = model.problem, any(box.memory.runs() for box in model.boxes)
+    problem = model.problem
+    began_alike = any(box.memory.runs() or box.memory.has_restored for box in model.boxes)
     paths = [box.take_over_stored_runs() for box in model.boxes]
     path = [starting_point(problem, model.boxes)]
     if not began_alike and wanted is not None:
