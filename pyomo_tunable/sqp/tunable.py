@@ -43,8 +43,8 @@ def tunable_sqp(outer: OuterIteration, start: Array) -> NoReturn:
         if (cauchy := _cauchy_point_or_refine(outer, region, armijo)) is None:
             continue
         # x_{k+1} by Algorithm 3, then tau_{k+1} and the model there.
-        enough = outer.rules.inner_tolerance(outer.iterate, outer.progress.history)
-        candidate = subminimize(region, cauchy, outer.stepper, enough or 0.0)
+        is_enough = outer.rules.inner_tolerance(outer.iterate, outer.progress.history)
+        candidate = subminimize(region, cauchy, outer.stepper, is_enough)
         if not outer.rules.confirm_early(outer, region, candidate):
             _order_next_model(outer, region, candidate)
             _advance(outer, region, candidate, geometry)
