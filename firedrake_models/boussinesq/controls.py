@@ -10,6 +10,7 @@ from scipy.interpolate import CubicHermiteSpline
 
 from firedrake_models.boussinesq.mesh import LENGTH, STEP_LENGTH, Boundary
 from firedrake_models.problem import Array, Expansion
+from firedrake_models.problem.points import node_positions
 
 KNOTS = {Boundary.TOP: np.arange(LENGTH + 1), Boundary.BOTTOM: np.arange(STEP_LENGTH, LENGTH + 1)}
 """The controls are the value and the slope at each knot in turn, the top wall's first."""
@@ -27,7 +28,7 @@ def wall_temperature(controls: Array, wall: Boundary) -> CubicHermiteSpline:
 def control_expansion(mesh: Any) -> Expansion:
     """The splines as cubic finite element functions, which represent them exactly."""
     space = fd.FunctionSpace(mesh, "CG", 3)
-    abscissae = fd.Function(space).interpolate(fd.SpatialCoordinate(mesh)[0]).dat.data_ro
+    abscissae = node_positions(space)[:, 0]
     fields = [fd.Function(space) for _ in range(CONTROL_COUNT)]
     for wall in KNOTS:
         nodes = fd.DirichletBC(space, 0, int(wall)).nodes

@@ -90,8 +90,11 @@ class Boussinesq:
 def _boundary_conditions(space: Any) -> list[fd.DirichletBC]:
     velocity, pressure, temperature = (space.sub(index) for index in range(3))
     height = fd.SpatialCoordinate(space.mesh().unique())[1]
-    inflow = fd.as_vector([8 * (height - 0.5) * (1 - height), 0])
-    outflow = fd.as_vector([height * (1 - height), 0])
+    # Two parabolas that differ only in their constants share one compiled kernel.
+    inflow, outflow = (
+        fd.as_vector([fd.Constant(scale) * (height - fd.Constant(floor)) * (1 - height), 0])
+        for scale, floor in ((8.0, 0.5), (1.0, 0.0))
+    )
     return [
         fd.DirichletBC(velocity, 0, (int(Boundary.STEP), *CONTROLLED_WALLS)),
         fd.DirichletBC(velocity, inflow, int(Boundary.INFLOW)),

@@ -14,7 +14,8 @@ from scipy import linalg
 
 from firedrake_models.full.assembly import Assembler
 from firedrake_models.full.linear import Factors, multiply
-from firedrake_models.problem import Array, local_values
+from firedrake_models.problem import Array, local_values, set_local_values
+from firedrake_models.problem.points import is_nodal, node_positions
 from firedrake_models.snapshots import orthonormalise
 from pyomo_tunable import EvaluationError
 
@@ -66,23 +67,26 @@ def _candidates(space: Any) -> Array:
         shape, motions = part.ufl_shape, []
         if part.ufl_element().family() == "Real" or len(shape) > 1:
             continue
+        dimension = mesh.geometric_dimension
+        # Each is a matrix that takes (1, coordinates) to the field's value.
         for unit in np.eye(shape[0]) if shape else [1.0]:
-            motions.append(fd.Constant(unit))
-        if shape == (mesh.geometric_dimension,):
-            for first, second in combinations(np.eye(shape[0]), 2):
-                turn = fd.Constant(np.outer(first, second) - np.outer(second, first))
-                motions.append(turn * fd.SpatialCoordinate(mesh))
+            motions.append(np.multiply.outer(unit, np.eye(1 + dimension)[0]))
+        if shape == (dimension,):
+            for first, second in combinations(np.eye(1 + dimension)[1:], 2):
+                motions.append((np.outer(first, second) - np.outer(second, first))[1:])
+        space_of_part = part.function_space()
+        points = node_positions(space_of_part) if is_nodal(space_of_part) else None
         for motion in motions:
             function.zero()
-            if isinstance(motion, fd.Constant) and part.ufl_element().family() in _NODAL:
-                part.assign(motion)
+            if points is None:
+                _fit(
+                    part,
+                    fd.dot(fd.Constant(motion), fd.as_vector([1, *fd.SpatialCoordinate(mesh)])),
+                )
             else:
-                _fit(part, motion)
+                set_local_values(part, (np.insert(points, 0, 1.0, axis=1) @ motion.T).ravel())
             columns.append(local_values(function))
     return np.reshape(columns, (len(columns), local_values(function).size)).T
-
-
-_NODAL = ("Lagrange", "Q")
 
 
 def _fit(function: fd.Function, expression: Any) -> None:

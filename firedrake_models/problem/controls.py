@@ -101,8 +101,8 @@ def _interpolated_basis(expansion: Expansion) -> sparse.csr_array:
         raise ValueError("An Expansion needs at least one field.")
     if is_scalar(expansion.function):
         raise ValueError("The function of an Expansion must be on a finite element space.")
-    work = fd.Function(expansion.function.function_space())
-    columns = []
+    space = expansion.function.function_space()
+    work, columns = fd.Function(space), []
     for index, field in enumerate(expansion.fields):
         shape = ufl.as_ufl(field).ufl_shape
         if shape != work.ufl_shape:
@@ -110,5 +110,7 @@ def _interpolated_basis(expansion: Expansion) -> sparse.csr_array:
                 f"Field {index} of an Expansion has shape {shape}, "
                 f"but its function has shape {work.ufl_shape}."
             )
-        columns.append(sparse.csc_array(local_values(work.interpolate(field))[:, None]))
+        is_ready = isinstance(field, fd.Function) and field.function_space() == space
+        values = local_values(field if is_ready else work.interpolate(field))
+        columns.append(sparse.csc_array(values[:, None]))
     return sparse.hstack(columns, format="csr")
