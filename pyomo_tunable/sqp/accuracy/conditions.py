@@ -204,8 +204,21 @@ class Accuracy:
 
 
 def input_sizes(point: Point) -> Array:
-    """For each output of a surrogate, the largest size of an input: what scales its gradient."""
-    return per_output(point, lambda source: source.box.sizes.max())
+    """For each output of a surrogate, the size of the inputs that scales its gradient's error."""
+    return per_output(point, _size_along_gradients)
+
+
+def _size_along_gradients(source: BlockModel) -> Array:
+    """An error is taken to be spread over the inputs as the gradient is, whatever their units.
+
+    Where no true function can confirm the answer, it may lie wholly on the largest input.
+    """
+    sizes, jacobian = source.box.sizes, getattr(source, "center_jacobian", None)
+    worst = np.full(source.box.shape[0], sizes.max())
+    if source.box.block.value is None or not isinstance(jacobian, np.ndarray):
+        return worst
+    plain, scaled = (np.linalg.norm(rows, axis=1) for rows in (jacobian, jacobian * sizes))
+    return np.divide(scaled, plain, out=worst, where=plain > 0)
 
 
 def _lag(iterate: Iterate, distance: float) -> float:
