@@ -54,7 +54,8 @@ class Built:
         claim = old.remainder(x)  # asked now, since a builder may change its surrogate in place
         new = self.build(x, wanted, 0, None)
         old.audit_at(x, old.center_value + old.center_jacobian @ claim.step + claim.value, growth)
-        if self._secants is not None:
+        # The jitter in a cheap model's values would pass for curvature.
+        if self._secants is not None and not new.is_cheap:
             self._secants.learn(old, claim, new)
         return self._amended(new)
 
@@ -70,4 +71,5 @@ class Built:
         return old
 
     def _amended(self, model: Corrected) -> Corrected:
-        return model if self._secants is None else model.with_curvature(self._secants.added)
+        is_plain = self._secants is None or model.is_cheap
+        return model if is_plain else model.with_curvature(self._secants.added)

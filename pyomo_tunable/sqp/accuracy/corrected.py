@@ -66,6 +66,13 @@ class Corrected:
         self.center_jacobian = self._own_jacobian = surrogate.jacobian(center)
         self.center_error = self._own_error = surrogate.error(center)
         self.center_jacobian_error = surrogate.jacobian_error(center)
+        self.jitter = np.zeros(self.box.shape[0])
+        # An error that is nearly the same at both ends of a step cancels in its decrease. The
+        # package's own cheap models say what is worth heeding, and what differs between models.
+        heeded = getattr(surrogate.built, "_heeded", None)
+        self.is_cheap = heeded is not None
+        if heeded is not None:
+            self.center_error, self.center_jacobian_error, self.jitter = heeded
 
     def noise(self, value: Array) -> Array:
         """The noise measured in the surrogate or in the true outputs, which the model inherits."""
@@ -104,7 +111,7 @@ class Corrected:
         self.center_value = self.box.value(self.center)
         error = np.abs(self.center_value - self._own_value)
         self._audit("value", error, self._own_error, VALUE_FLOOR * self._magnitudes())
-        self.center_error = np.zeros(error.size)
+        self.center_error = self.jitter = np.zeros(error.size)
 
     def anchor(self) -> None:
         """Takes the tangent from the true functions, simulating if need be."""
@@ -185,6 +192,8 @@ class Corrected:
 
     def _audit(self, what: str, error: Array, bound: Array, floor: Array) -> None:
         """Warns of each output whose error is far above its bound."""
+        if self.is_cheap:  # an estimate of the package's own, which its user cannot mend
+            return
         block = self.box.block
         for i in np.flatnonzero(error > UNDERSTATEMENT * bound + floor).tolist():
             self.understates = True

@@ -6,7 +6,14 @@ import numpy as np
 
 from pyomo_tunable.arrays import Array, largest
 from pyomo_tunable.evaluation.model import Point
-from pyomo_tunable.sqp.accuracy.conditions import Accuracy, center_errors, error_growth, merit_error
+from pyomo_tunable.sqp.accuracy.block_models import BlockModel
+from pyomo_tunable.sqp.accuracy.conditions import (
+    Accuracy,
+    center_errors,
+    error_growth,
+    merit_error,
+    per_output,
+)
 from pyomo_tunable.sqp.search.line_search import LineSearch, Move
 
 # The paper allows further backtracks before a refinement.
@@ -57,7 +64,10 @@ class Region:
 
     def doubt(self, found: Point) -> float:
         """What the decrease to ``found``, the center of another model, may be off by."""
-        errors = (merit_error(at, self.merit, center_errors(at)) for at in (self.center, found))
+        errors = (
+            merit_error(at, self.merit, center_errors(at) + per_output(at, _jitter))
+            for at in (self.center, found)
+        )
         return self.search.round_off + sum(errors)
 
     def distance(self, point: Point) -> float:
@@ -96,3 +106,7 @@ class Region:
     def _relative(self, change: Array) -> Array:
         inputs = np.concatenate([block.inputs for block in self.center.model.problem.blocks])
         return (change / self.search.linear.sizes)[inputs]
+
+
+def _jitter(source: BlockModel) -> Array:
+    return getattr(source, "jitter", np.zeros(1))

@@ -15,6 +15,12 @@ def calibrate(region: Region, candidate: Candidate, found: Point) -> None:
     """``found`` is the candidate on the next model."""
     predicted = candidate.iterate.point
     missed = region.merit(found) - region.merit(predicted)
-    if candidate.growth.any() and abs(missed) > 2 * region.doubt(found):
+    accuracy, doubt = region.accuracy, 2 * region.doubt(found)
+    if not candidate.growth.any():
+        return
+    if abs(missed) > doubt:
         seen = max(missed, -PESSIMISM_CHARGE * missed)
-        region.accuracy.calibrate(predicted, region.merit, candidate.growth, seen)
+        accuracy.calibrate(predicted, region.merit, candidate.growth, seen)
+    elif accuracy.constant > 1 and 0 < doubt < candidate.error:
+        # A miss that is lost in the models' own errors can only show the constant to be too large.
+        accuracy.calibrate(predicted, region.merit, candidate.growth, doubt)

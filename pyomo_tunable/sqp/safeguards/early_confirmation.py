@@ -20,6 +20,8 @@ def confirm_early(outer: OuterIteration, region: Region, candidate: Candidate) -
     goal, point = candidate.iterate, candidate.iterate.point
     if not goal.settled or any(box.block.jacobian is None for box in outer.models.boxes):
         return False
+    if any(getattr(source, "is_cheap", False) for source in point.model.sources):
+        return False  # the next model costs less than a test that fails
     errors = center_errors(point) + outer.accuracy.constant * candidate.growth
     # An error that has grown to e over the distance d has a slope of about e / d.
     distance = float(np.linalg.norm((point.x - region.center.x) / goal.linear.sizes))
