@@ -7,7 +7,6 @@ import sys
 import time
 from dataclasses import asdict
 from functools import partial
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +24,7 @@ from firedrake_models.boussinesq.experiment import (
     optimise,
 )
 from firedrake_models.full import FullModel
-from firedrake_models.levels.transfer import transfer
+from firedrake_models.levels.transfer import Lift, compile_locator
 from firedrake_models.problem import Array
 from firedrake_models.reduced import ReducedBuilder
 from pyomo_tunable import Request
@@ -86,9 +85,8 @@ def ipopt_from_coarse(flow: Boussinesq, target: float | None) -> dict[str, Any]:
     """IPOPT on each of the default's meshes in turn, from the optimum and state of the last."""
     flows = [*map(flow.with_refinement, coarse_refinements(flow.refinement)), flow]
     simulators = [make_simulator(level, METHODS["ipopt-exact"]) for level in flows]
-    for source, level in pairwise(flows):
-        transfer(source.problem.initial_state, source.problem, level.problem)  # compiles it
     for simulator in simulators[:-1]:
+        compile_locator(simulator.full.problem.mesh)
         simulator.full.tolerance = COARSE_STATE_TOLERANCE
 
     runs: list[Run] = []
@@ -123,7 +121,7 @@ def _coarse_state(
     """The coarse mesh's optimal state on the fine mesh, as the guess for the first solve there."""
     if not np.array_equal(x, optimum):
         return None
-    return transfer(coarse.solve(x), coarse.problem, fine.problem)
+    return Lift(coarse, fine).state(coarse.solve(x))
 
 
 def measure(row: Row, flow: Boussinesq, results: Results) -> dict[str, Any]:

@@ -19,6 +19,9 @@ from firedrake_models.full.forms import AssembledForm, derivative_of, free_rows
 from firedrake_models.full.linear import multiply
 from firedrake_models.problem import Array, SteadyProblem, local_values, set_local_values
 
+FEW_COLUMNS = 4
+"""Up to this many products with the transposed Jacobian cost less as forms than its matrix does."""
+
 
 class Assembler:
     """Evaluates the residual ``R``, the outputs and their derivatives at a given (state, x).
@@ -46,6 +49,7 @@ class Assembler:
         self._weights = [fd.Constant(0.0) for _ in outputs]
         self._adjoint = fd.Function(problem.space)
         lagrangian = ufl.replace(residual, {residual.arguments()[0]: self._adjoint})
+        self._transposed = derivative_of(lagrangian, state)
         for weight, output in zip(self._weights, outputs, strict=True):
             lagrangian += weight * output
         self._hessians = {
@@ -58,6 +62,7 @@ class Assembler:
 
         self.jacobian_depends_on_state = self._jacobian.depends_on(state)
         self.jacobian_depends_on_controls = self._jacobian.depends_on(*chain.variables[1:])
+        self.is_linear = not (self.jacobian_depends_on_state or self.jacobian_depends_on_controls)
         self._has_constant_control_jacobian = chain.is_linear and not any(
             form.depends_on(*chain.variables) for form in self._control_jacobians.values()
         )
@@ -75,8 +80,9 @@ class Assembler:
         self._assign(self.problem.initial_state, np.zeros(self.problem.control_count))
         links = [link.slopes for link in self.chain.links]
         groups: list[Any] = [self._control_jacobians, self._hessians, *self._gradients, *links]
-        for form in (self._residual, self._jacobian, *self._outputs):
-            form.assemble()
+        for form in (self._residual, self._jacobian, self._transposed, *self._outputs):
+            if form is not None:
+                form.assemble()
         for form in (form for group in groups for form in group.values()):
             form.assemble()
         self._jacobian_point = None
@@ -93,6 +99,19 @@ class Assembler:
             self._jacobian_matrix = self._jacobian.assemble()
             self._jacobian_point = (state.copy(), x.copy())
         return self._jacobian_matrix
+
+    def transpose_action(self, state: Array, x: Array, block: Array) -> Array:
+        """``dR/dstate.T @ block``, for columns that are zero on the Dirichlet rows."""
+        is_at_hand = self.is_same_jacobian(self._jacobian_point, (state, x))
+        if is_at_hand or block.shape[1] > FEW_COLUMNS or self._transposed is None:
+            return multiply(self.state_jacobian(state, x), block, transpose=True)
+        self.problem.assign(state, x)
+        self._multipliers.forget()
+        result = np.empty(block.shape, order="F")
+        for column in range(block.shape[1]):
+            set_local_values(self._adjoint, block[:, column])
+            result[:, column] = self._transposed.assemble()
+        return self._zero_dirichlet_rows(result)
 
     def is_same_jacobian(
         self, first: tuple[Array, Array] | None, second: tuple[Array, Array]
@@ -251,6 +270,10 @@ class _Latest:
         self.stamp = 0
         self._comm = comm
         self._arrays: list[Array] = []
+
+    def forget(self) -> None:
+        """Makes the next arrays count as new."""
+        self._arrays = []
 
     def take(self, *arrays: Array) -> bool:
         """Takes in the next arrays, and tells whether they are new."""

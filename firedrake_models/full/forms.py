@@ -54,7 +54,12 @@ class AssembledForm:
             self._assembler = get_assembler(self.form, **options)
         if not spaces:
             return float(self._assembler.assemble())
-        self._tensor = self._assembler.assemble(tensor=self._tensor)
+        if len(spaces) == 1 and self._tensor is not None:
+            # Firedrake's check of the tensor would cost as much as a coarse mesh's kernels.
+            self._tensor.dat.zero()
+            self._assembler.execute_parloops(self._tensor)
+        else:
+            self._tensor = self._assembler.assemble(tensor=self._tensor)
         if is_nested:
             return _flattened(self._tensor, spaces, self._bcs, self._result)
         return local_values(self._tensor) if len(spaces) == 1 else self._tensor.petscmat

@@ -100,10 +100,20 @@ class Linearisation:
         self._counts.back_solves += 1
         return self._factors.solve(rhs, transpose)
 
-    def solve(self, state: Array, x: Array, rhs: Array, transpose: bool, tolerance: float) -> Array:
-        """Solve with the Jacobian at (state, x), by refinement or with new factors."""
+    def solve(
+        self,
+        state: Array,
+        x: Array,
+        rhs: Array,
+        transpose: bool,
+        tolerance: float,
+        guess: Array | None = None,
+    ) -> Array:
+        """Solve with the Jacobian at (state, x), by refining ``guess`` or with new factors."""
         if self.has_factors and not self.is_factorised_at(state, x):
-            solution = self._refine(state, x, rhs.reshape(len(rhs), -1), transpose, tolerance)
+            block = rhs.reshape(len(rhs), -1)
+            start = np.zeros(block.shape) if guess is None else guess
+            solution = self._refine(state, x, block, transpose, tolerance, start)
             if solution is not None:
                 return solution.reshape(rhs.shape)
         self.factorise(state, x)
@@ -121,31 +131,36 @@ class Linearisation:
         return BorderedFactors(matrix, basis, direct) if basis.shape[1] else direct(matrix)
 
     def _refine(
-        self, state: Array, x: Array, rhs: Array, transpose: bool, tolerance: float
+        self, state: Array, x: Array, rhs: Array, transpose: bool, tolerance: float, start: Array
     ) -> Array | None:
         """The solution by iteration with the present factors; None if new ones are cheaper."""
         budget = self.budget / (1 + EXTRA_COLUMN_COST * (rhs.shape[1] - 1))
         if budget < 2:
             return None
-        matrix = self._assembler.state_jacobian(state, x)
+        # From a guess few steps are left, so that the matrix may not pay.
+        by_forms = transpose and self._comm.allreduce(int(start.any()))
+
+        def product(block: Array) -> Array:
+            if by_forms:
+                return self._assembler.transpose_action(state, x, block)
+            return multiply(self._assembler.state_jacobian(state, x), block, transpose)
+
         if rhs.shape[1] >= WIDE_BLOCK:
-            probe = rhs.sum(axis=1)
+            probe = rhs.sum(axis=1, keepdims=True)
             solution = self.back_solve(probe, transpose)
-            defect = self.back_solve(probe - multiply(matrix, solution, transpose), transpose)
+            defect = self.back_solve(probe - product(solution), transpose)
             needed_rate = tolerance ** (1 / budget)
             if not norm(self._comm, defect) <= needed_rate * norm(self._comm, solution):
                 return None
-        first = self.back_solve(rhs, transpose)
+        first = self.back_solve(rhs - product(start), transpose)
         # Columns of unit size, so that a small one is as accurate as a large one.
-        scale = np.sqrt(self._comm.allreduce(np.einsum("ij,ij->j", first, first)))
+        scale = np.sqrt(self._comm.allreduce(np.sum((start + first) ** 2, axis=0)))
         scale[scale == 0] = 1.0
-        rhs, first = rhs / scale, first / scale
+        rhs, first, start = rhs / scale, first / scale, start / scale
 
         def correct(solution: Array) -> Array:
-            return self.back_solve(rhs - multiply(matrix, solution, transpose), transpose)
+            return self.back_solve(rhs - product(solution), transpose)
 
-        tolerance *= norm(self._comm, first)
-        solution, converged = iterate(
-            self._comm, correct, np.zeros_like(first), first, tolerance, budget
-        )
+        tolerance *= norm(self._comm, start + first)
+        solution, converged = iterate(self._comm, correct, start, first, tolerance, budget)
         return solution * scale if converged else None

@@ -28,6 +28,7 @@ class _Derivatives:
 
     key: bytes
     adjoints: Array | None = None
+    guess: Array | None = None
     sensitivities: Array | None = None
     served_hessian: bool = False
 
@@ -68,7 +69,7 @@ class FullModel:
         self.predictor: Callable[[Array], Array | None] | None = None
         self._linearisation = Linearisation(self.assembler, self.counts, make_factors)
         self._newton = Newton(self.assembler, self._linearisation, self.counts)
-        self._states: dict[bytes, Array] = {}
+        self._states: dict[bytes, tuple[Array, float]] = {}
         self._derivatives = _Derivatives(b"")
         self._expects_hessian = False
 
@@ -96,13 +97,6 @@ class FullModel:
         else:
             through_state = assembler.control_transpose_action(state, x, self.adjoints(x))
         return through_state + assembler.output_control_gradients(state, x)
-
-    def rough_jacobian(self, x: Array, tolerance: float) -> Array:
-        """The Jacobian from adjoints of this relative accuracy, which old factors reach sooner."""
-        x = self._checked(x)
-        state, adjoints = self.solve(x), self._solve_adjoints(x, tolerance)
-        through_state = self.assembler.control_transpose_action(state, x, adjoints)
-        return through_state + self.assembler.output_control_gradients(state, x)
 
     def hessian(self, x: Array, weights: Array) -> Array:
         """The exact Hessian of ``weights @ value(x)``, of shape (n, n)."""
@@ -150,8 +144,8 @@ class FullModel:
         finally:
             self._newton.interrupt, self.gives_up_early = before
 
-    def solve(self, x: Array, start: Array | None = None) -> Array:
-        """The state for the controls ``x``.
+    def solve(self, x: Array, start: Array | None = None, tolerance: float = 0.0) -> Array:
+        """The state for the controls ``x``, to a looser ``tolerance`` than the model's if given.
 
         Newton's method starts from ``start`` or the predictor's guess. Failing that it starts
         from the nearest known solution, where its first step is the tangent prediction, and
@@ -161,25 +155,29 @@ class FullModel:
             EvaluationError: on all ranks, if no solution is found. The known solutions stay,
                 and the problem's functions hold the latest.
         """
-        x = self._checked(x)
-        state = self._states.get(x.tobytes())
-        if state is None:
-            self.counts.solves += 1
+        x, tolerance = self._checked(x), max(tolerance, self.tolerance)
+        state, reached = self._states.get(x.tobytes(), (start, np.inf))
+        if state is None or reached > tolerance:
+            self.counts.solves += x.tobytes() not in self._states
             try:
-                state = self._find_state(x, start)
+                state, reached = self._find_state(x, state, tolerance), tolerance
             except EvaluationError:
                 known_x, known_state = self._known_solutions(x)[-1]
                 self.problem.assign(known_state, known_x)
                 raise
-            self._check_balance(state, x)
-        self.remember(x, state)
+            self._check_balance(state, x, tolerance)
+        self.remember(x, state, reached)
         return state
 
-    def remember(self, x: Array, state: Array) -> None:
-        """Take ``state`` as the solution for ``x``."""
+    def has_solved(self, x: Array) -> bool:
+        """Whether the state for ``x`` is at hand, to the model's tolerance."""
+        return self._states.get(x.tobytes(), (None, np.inf))[1] <= self.tolerance
+
+    def remember(self, x: Array, state: Array, tolerance: float = 0.0) -> None:
+        """Take ``state`` as the solution for ``x``, to this tolerance."""
         key = self._checked(x).tobytes()
         self._states.pop(key, None)
-        self._states[key] = state
+        self._states[key] = state, tolerance
         if len(self._states) > REMEMBERED_STATES:
             del self._states[next(iter(self._states))]
 
@@ -188,8 +186,14 @@ class FullModel:
         x = self._checked(x)
         known = self._derivatives_at(x)
         if known.adjoints is None:
-            known.adjoints = self._solve_adjoints(x)
+            state, guess = self.solve(x), known.guess
+            rhs = -self.assembler.output_gradients(state, x)
+            known.adjoints = self._linearisation.solve(state, x, rhs, True, self._accuracy, guess)
         return known.adjoints
+
+    def suggest_adjoints(self, x: Array, guess: Array) -> None:
+        """Where an iteration for the adjoints at ``x`` is to start."""
+        self._derivatives_at(self._checked(x)).guess = guess
 
     def sensitivities(self, x: Array, directions: Array | None = None) -> Array:
         """``d state/dx``, of shape (rows, n), or its product with ``directions``."""
@@ -208,13 +212,10 @@ class FullModel:
         x = self._checked(x)
         return self.assembler.state_jacobian(self.solve(x), x)
 
-    def solve_linearised(
-        self, x: Array, rhs: Array, transpose: bool = False, tolerance: float = LINEAR_TOLERANCE
-    ) -> Array:
+    def solve_linearised(self, x: Array, rhs: Array, transpose: bool = False) -> Array:
         """Solve with ``dR/dstate`` at the solution for ``x``, for a vector or a block."""
         x = self._checked(x)
-        tolerance = max(tolerance, self.tolerance)
-        return self._linearisation.solve(self.solve(x), x, rhs, transpose, tolerance)
+        return self._linearisation.solve(self.solve(x), x, rhs, transpose, self._accuracy)
 
     def factorise(self, state: Array, x: Array) -> None:
         """Factorise ``dR/dstate`` at any state, unless the factors are already from there."""
@@ -227,18 +228,22 @@ class FullModel:
             self.factorise(state, x)
         return self._linearisation.back_solve(rhs, transpose)
 
-    def _solve_adjoints(self, x: Array, tolerance: float = LINEAR_TOLERANCE) -> Array:
-        gradients = self.assembler.output_gradients(self.solve(x), x)
-        return self.solve_linearised(x, -gradients, transpose=True, tolerance=tolerance)
+    @property
+    def _accuracy(self) -> float:
+        return max(LINEAR_TOLERANCE, self.tolerance)
 
-    def _find_state(self, x: Array, start: Array | None) -> Array:
-        newton = partial(self._newton.solve, x, tolerance=self.tolerance)
+    def _find_state(self, x: Array, start: Array | None, tolerance: float) -> Array:
+        newton = partial(self._newton.solve, x, tolerance=tolerance)
         with suppress(EvaluationError):
             if start is None and self.predictor is not None:
                 start = self.predictor(x)
-            if start is not None:
-                start = np.where(self.assembler.free_rows, start, self.problem.initial_state)
+        if start is not None:
+            start = np.where(self.assembler.free_rows, start, self.problem.initial_state)
+            try:
                 return newton(start, HASTY_DAMPING)
+            except EvaluationError:
+                if self._states and self.gives_up_early:
+                    raise
         known_x, state = min(
             self._known_solutions(x), key=lambda known: np.sum((known[0] - x) ** 2)
         )
@@ -249,13 +254,13 @@ class FullModel:
                 raise
         return self._newton.continue_from(x, known_x, state)
 
-    def _check_balance(self, state: Array, x: Array) -> None:
+    def _check_balance(self, state: Array, x: Array, tolerance: float) -> None:
         """Warns if the data have a part along a null space that the user did not declare."""
         if self.problem.nullspace is None and self._linearisation.null_space(x).shape[1]:
             whole, left = (
                 norm(self.comm, self.assembler.residual(s, x)) for s in (0 * state, state)
             )
-            if left > np.sqrt(self.tolerance) * whole > 0:
+            if left > np.sqrt(tolerance) * whole > 0:
                 warnings.warn(
                     "The equations have a null space, and the data do not balance along it. That "
                     "part of the data is left out. Pass nullspace= if this is meant.",
@@ -264,7 +269,7 @@ class FullModel:
 
     def _known_solutions(self, x: Array) -> list[tuple[Array, Array]]:
         """Pairs (x, state), the latest last; before any solve, the first guess at ``x``."""
-        known = [(np.frombuffer(key), state) for key, state in self._states.items()]
+        known = [(np.frombuffer(key), state) for key, (state, _) in self._states.items()]
         return known or [(x, self.problem.initial_state)]
 
     def _derivatives_at(self, x: Array) -> _Derivatives:

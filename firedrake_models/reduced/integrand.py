@@ -50,6 +50,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name.lower()) for name in ("EQ", "NE", "LE", "GE", "LT", "GT")},
     **{name: getattr(casadi, name.lower()) for name in _SAME_NAMED_FUNCTIONS},
 }
+_KINKS = {casadi.OP_FABS, casadi.OP_FMIN, casadi.OP_FMAX, casadi.OP_IF_ELSE_ZERO}
 
 
 def terminal_of(feature: Any) -> Any:
@@ -72,6 +73,7 @@ class Integrand:
         features, tests, data: scalar UFL expressions. ``features`` is empty for an affine
             integrand, and ``tests`` is empty for an output.
         couplings: the pairs of a test feature and a feature that meet in the whole integrand.
+        is_quadratic: whether the fluxes are polynomials of second degree in the features.
         slope_pattern, curvature_pattern: where the derivatives can differ from zero.
     """
 
@@ -111,6 +113,7 @@ class Integrand:
         slopes = casadi.jacobian(fluxes, variables)
         curvatures, _ = casadi.hessian(casadi.dot(multipliers, fluxes), variables)
         self.slope_pattern, self.curvature_pattern = _pattern(slopes), _pattern(curvatures)
+        self.is_quadratic = _is_quadratic(fluxes, slopes, variables)
         self._fluxes = _at_many_points([point], fluxes)
         self._slopes = _at_many_points([point], slopes)
         self._curvatures = _at_many_points([point, multipliers], curvatures)
@@ -126,6 +129,14 @@ class Integrand:
     def curvatures(self, points: Array, multipliers: Array) -> Array:
         """The Hessian of ``multipliers . fluxes``, shape (points, features, features)."""
         return self._curvatures(points, multipliers)
+
+
+def _is_quadratic(fluxes: Any, slopes: Any, variables: Any) -> bool:
+    """Whether the slopes are affine. A kink has zero curvature too, so it is ruled out apart."""
+    function = casadi.Function("fluxes", casadi.symvar(casadi.vertcat(fluxes, variables)), [fluxes])
+    operations = {function.instruction_id(k) for k in range(function.n_instructions())}
+    curvatures = casadi.jacobian(casadi.vec(slopes), variables)
+    return operations.isdisjoint(_KINKS) and not casadi.depends_on(curvatures, variables)
 
 
 def _column(symbols: dict[Any, Any]) -> Any:

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from firedrake_models.full import FullModel, multiply
 from firedrake_models.full.linear import norm
-from firedrake_models.problem import Array
+from firedrake_models.levels.transfer import Lift, compile_locator
+from firedrake_models.problem import Array, local_values
 from firedrake_models.reduced.basis import block_basis, field_owners
 from firedrake_models.reduced.model import ReducedModel, Tally
 from firedrake_models.reduced.projection import Projection, Snapshots
-from firedrake_models.reduced.terms import Motion, Probes, analyse, cell_count
+from firedrake_models.reduced.terms import Motion, NonlinearTerm, Probes, analyse
 
 POINTS = 700
 """Sample points of one nonlinear integral."""
@@ -29,23 +32,31 @@ class Level:
 
     def __init__(self, full: FullModel, tally: Tally) -> None:
         self.full = full
-        problem = full.problem
-        self.squared_width = cell_count(problem) ** (-2 / problem.mesh.topological_dimension)
         self._tally = tally
-        self._terms, couplings = analyse(problem)
-        self._owners = field_owners(len(problem.space), couplings)
+        self._lifts: dict[Level, Lift] = {}
 
-    def compile(self) -> None:
-        """Compile the forms of the sampling."""
-        for term in self._terms:
+    @cached_property
+    def _analysis(self) -> tuple[list[NonlinearTerm], list[int]]:
+        terms, couplings = analyse(self.full.problem)
+        return terms, field_owners(len(self.full.problem.space), couplings)
+
+    def compile(self, is_source: bool) -> None:
+        """Compile the forms of the sampling, and what finds points if it ``is_source`` of lifts."""
+        for term in self._analysis[0]:
             term.compile()
+        if is_source:
+            compile_locator(self.full.problem.mesh)
+
+    def lift_from(self, source: Level) -> Lift:
+        """The way here from this mesh or a coarser one."""
+        return self._lifts.setdefault(source, Lift(source.full, self.full))
 
     def project(self, snapshots: Snapshots) -> Projection:
         """The reduced model on the span of the snapshots. It depends on nothing else."""
         full, state, x = self.full, snapshots.state, snapshots.x
-        assembler, comm = full.assembler, full.comm
+        assembler, comm, (integrals, owners) = full.assembler, full.comm, self._analysis
         columns = np.hstack([snapshots.sensitivities, snapshots.adjoints, snapshots.extras])
-        basis = block_basis(comm, columns, assembler.field_rows, self._owners)
+        basis = block_basis(comm, columns, assembler.field_rows, owners)
         vectors, gradients = basis.vectors, assembler.output_gradients(state, x)
         by_state = comm.allreduce(vectors.T @ multiply(assembler.state_jacobian(state, x), vectors))
         slopes = np.block(
@@ -63,7 +74,7 @@ class Level:
         budget *= 2 ** min(snapshots.refinements, MAX_DOUBLINGS)
         probes = self._probes(snapshots)
         others = self._motions(vectors)
-        terms = [term.sample(basis, others, probes, budget) for term in self._terms]
+        terms = [term.reduce(basis, others, probes, budget) for term in integrals]
         model = ReducedModel(snapshots, slopes, terms, norm(comm, state), self._tally)
         return Projection(full, snapshots, vectors, gradients, model)
 
@@ -73,7 +84,9 @@ class Level:
         tests = np.hstack([snapshots.adjoints, states[:, :1]])
         lengths = np.sqrt(self.full.comm.allreduce(np.einsum("ij,ij->j", tests, tests)))
         tests /= np.where(lengths > 0, lengths, 1.0)
-        return Probes(self.full.assembler.chain.push(states, snapshots.directions @ mixture), tests)
+        chain = self.full.assembler.chain
+        values = {function: local_values(function)[:, None] for function in chain.variables}
+        return Probes(values, chain.push(states, snapshots.directions @ mixture), tests)
 
     def _motions(self, vectors: Array) -> list[Motion]:
         """How the reduced variables move the controls' functions and the interpolants."""

@@ -10,10 +10,11 @@ import numpy as np
 from scipy.linalg import lapack, lu_solve
 
 from firedrake_models.problem import Array
+from firedrake_models.reduced.quadratic import QuadraticTerm
 from firedrake_models.reduced.sampled import SampledTerm
 from pyomo_tunable import EvaluationError
 
-TOLERANCE = 1e-12
+TOLERANCE = 1e-11
 """Size of the last Newton correction, relative to the full state."""
 
 ROUND_OFF_TOLERANCE = 1e-9
@@ -79,7 +80,7 @@ class ReducedModel:
         self,
         taylor: Taylor,
         slopes: Array,
-        terms: Sequence[SampledTerm],
+        terms: Sequence[SampledTerm | QuadraticTerm],
         state_size: float,
         tally: Tally,
     ) -> None:
@@ -130,6 +131,10 @@ class ReducedModel:
     def coordinates(self, x: Array) -> Array:
         """The state's offset from the centre's, in the basis."""
         return self._solve(x).variables[: self.size]
+
+    def sensitivities(self, x: Array) -> Array:
+        """The derivatives of those coordinates, of shape (size, n)."""
+        return self._linearised(x)[2][: self.size]
 
     def has_solved(self, x: Array) -> bool:
         """Whether the solution for ``x`` is at hand."""
@@ -187,7 +192,7 @@ class ReducedModel:
             variables = start.variables + start.tangents @ (x - start.x)
             variables[self.size :] = x - self._centre
             with np.errstate(all="ignore"):
-                variables, rows = self._newton(variables, start.factors)
+                variables, rows = self._newton(variables, start.slopes, start.factors)
             solution = _Solution(x.copy(), variables, rows[self.size :])
             self._solutions[x.tobytes()] = solution
             if len(self._solutions) > REMEMBERED_SOLUTIONS:
@@ -195,7 +200,7 @@ class ReducedModel:
                 del self._solutions[oldest_after_centre]
         return solution
 
-    def _newton(self, variables: Array, factors: Any) -> tuple[Array, Array]:
+    def _newton(self, variables: Array, slopes: Any, factors: Any) -> tuple[Array, Array]:
         """Damped Newton's method. Returns the root and the rows there."""
 
         def correction(rows: Array) -> Array:
@@ -209,7 +214,7 @@ class ReducedModel:
             length = np.linalg.norm(step)
             scale = self._state_size + np.linalg.norm(variables[: self.size])
             if length <= TOLERANCE * scale:
-                return variables, rows
+                return variables + step, rows + slopes @ step
             while True:
                 trial_rows = self._rows(variables + damping * step)
                 contraction = np.linalg.norm(correction(trial_rows)) / length
@@ -225,5 +230,5 @@ class ReducedModel:
                     raise EvaluationError("No damped Newton step improves the reduced solution.")
             are_fresh = not contraction <= GOOD_CONTRACTION
             if are_fresh:
-                factors = self._factorise(self._slopes(variables))
+                factors = self._factorise(slopes := self._slopes(variables))
         raise EvaluationError(f"The reduced solve did not converge in {MAX_NEWTON_STEPS} steps.")

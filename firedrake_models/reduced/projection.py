@@ -7,8 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from firedrake_models.full import FullModel
+from firedrake_models.full.linear import norm
+from firedrake_models.full.newton import TOLERANCE
 from firedrake_models.problem import Array
 from firedrake_models.reduced.model import ReducedModel, Taylor
+from pyomo_tunable import EvaluationError
+
+LARGEST_MISS = 0.35
+"""Where the state misses by a larger share of its move, one correction does not tell the error."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +52,7 @@ class Projection:
         self.basis = basis
         self.model = model
         self._output_gradients = output_gradients
-        self._errors: dict[bytes, Array] = {snapshots.x.tobytes(): np.zeros(len(snapshots.outputs))}
+        self._checks = {snapshots.x.tobytes(): (np.zeros(len(snapshots.outputs)), 0.0)}
 
     def is_built_at(self, x: Array) -> bool:
         """Whether the snapshots were taken at ``x``."""
@@ -57,17 +63,38 @@ class Projection:
         return self.snapshots.state + self.basis @ self.model.coordinates(x)
 
     def error(self, x: Array) -> Array:
-        """How far the model's outputs are from those of its state after one Newton correction.
+        """How far the model's outputs are from those of its state after one Newton correction."""
+        return self._checked(x)[0]
 
-        The correction uses the factors at hand, which may be those of a nearby state. Its
-        first-order effect on the outputs is therefore replaced by that of the exact adjoints.
+    def miss(self, x: Array) -> float:
+        """That correction as a share of the state's move from the snapshots."""
+        try:
+            return self._checked(x)[1]
+        except EvaluationError:
+            return np.inf
+
+    def _checked(self, x: Array) -> tuple[Array, float]:
+        """The correction uses the factors at hand, which may be those of a nearby state.
+
+        Its first-order effect on the outputs is therefore replaced by that of the exact adjoints.
         """
-        if x.tobytes() not in self._errors:
-            assembler, state = self.full.assembler, self.state(x)
+        if x.tobytes() not in self._checks:
+            assembler, comm, state = self.full.assembler, self.full.comm, self.state(x)
             residual = assembler.residual(state, x)
             correction = self.full.back_solve(residual)
             repair = residual @ self.snapshots.adjoints + correction @ self._output_gradients
-            outputs = assembler.outputs(state - correction, x) + self.full.comm.allreduce(repair)
+            outputs = assembler.outputs(state - correction, x) + comm.allreduce(repair)
             error = np.abs(outputs - self.model.value(x))
-            self._errors[x.tobytes()] = np.where(np.isfinite(error), error, np.inf)
-        return self._errors[x.tobytes()]
+            # A short move is judged against what the snapshot's own tolerance leaves open.
+            least = (
+                100 * max(self.full.tolerance**2, TOLERANCE) * norm(comm, state)
+                + np.finfo(float).tiny
+            )
+            miss = norm(comm, correction) / max(norm(comm, state - self.snapshots.state), least)
+            # Without all sensitivities the state misses even on a short move.
+            is_near = miss < LARGEST_MISS or self.snapshots.directions.shape[1] < len(x)
+            self._checks[x.tobytes()] = (
+                np.where(np.isfinite(error) & is_near, error, np.inf),
+                miss if np.isfinite(miss) else np.inf,
+            )
+        return self._checks[x.tobytes()]

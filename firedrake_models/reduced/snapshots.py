@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import fields, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from firedrake_models.full import FullModel
 from firedrake_models.full.linear import norm
+from firedrake_models.full.newton import TOLERANCE
 from firedrake_models.problem import Array
 from firedrake_models.reduced.projection import Projection, Snapshots
-from firedrake_models.snapshots import gather_rows, own_rows
 from pyomo_tunable import EvaluationError, Request
 
 MAX_SENSITIVITIES = 50
@@ -33,9 +31,6 @@ MAX_EXTRAS = 9
 
 CORRECTIONS = 3
 """Vectors that one refinement adds."""
-
-_DISTRIBUTED = ("state", "adjoints", "sensitivities", "extras")
-_REPLICATED = tuple(field.name for field in fields(Snapshots) if field.name not in _DISTRIBUTED)
 
 
 def take_snapshots(
@@ -68,11 +63,13 @@ def take_snapshots(
         sensitivities = full.sensitivities(x, directions)
         second_adjoints = _second_adjoints(full, x, weights, directions, sensitivities)
         extras = np.hstack([extras, second_adjoints])
+    if full.tolerance > TOLERANCE:  # a loose solution, which its own factors now finish cheaply
+        state = state - full.back_solve(full.assembler.residual(state, x))
     return Snapshots(
         x=x,
         state=state,
         adjoints=full.adjoints(x),
-        outputs=full.value(x),
+        outputs=full.assembler.outputs(state, x),
         jacobian=full.jacobian(x),
         hessians=hessians,
         directions=directions,
@@ -101,18 +98,6 @@ def refine_snapshots(previous: Projection, trial: Array) -> Snapshots:
         state, last_length = state - correction, length
     extras = np.column_stack([*corrections, snapshots.extras])
     return replace(snapshots, extras=extras, refinements=snapshots.refinements + 1)
-
-
-def save_snapshots(full: FullModel, snapshots: Snapshots) -> dict[str, Any]:
-    """All ranks' snapshots as named arrays."""
-    blocks = {name: getattr(snapshots, name) for name in _DISTRIBUTED}
-    replicated = {name: getattr(snapshots, name) for name in _REPLICATED}
-    return gather_rows(full.comm, blocks, **replicated)
-
-
-def load_snapshots(full: FullModel, saved: Mapping[str, Any]) -> Snapshots:
-    """The inverse of ``save_snapshots``."""
-    return Snapshots(**own_rows(full.comm, saved, len(full.problem.initial_state), _REPLICATED))
 
 
 def _inherited_hessians(previous: Projection | None, x: Array) -> Array:

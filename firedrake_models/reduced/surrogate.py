@@ -1,83 +1,84 @@
-"""What the solver gets: a reduced model, with the error that its mesh adds."""
+"""What the solver gets: a reduced model, with the errors that its tangent and its mesh add."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from firedrake_models.levels.transfer import Lift
 from firedrake_models.problem import Array
 from firedrake_models.reduced.projection import Projection
 from firedrake_models.reduced.tangent import MovedModel, Tangent
-from pyomo_tunable import Request
 
-MESH_SHARE = 0.01
-"""A refinement stays on a coarse mesh only if that takes up no more of the tolerance than this."""
+VALUE_SHARE = 1e-4
+"""The share of the outputs' errors that the solver heeds. They cancel in a step's decrease."""
+
+MESH_SHARE, TANGENT_SHARE = 0.15, 0.01
+"""The same for the Jacobian. Steps are cheap enough to take even where these errors blur them."""
 
 
 class ReducedSurrogate:
     """A model of one mesh, as a surrogate for the finest mesh.
 
     Attributes:
-        level: the mesh's position, the coarsest first.
+        source, level: the positions of the reduced model's mesh and of this, the coarsest first.
         projection: the reduced model.
-        tangent: None, or the solution on this mesh onto which the reduced model is moved. The
-            reduced model is then from an earlier iterate or a coarser mesh.
+        tangent: None, or that of this mesh onto which the reduced model is moved. The reduced
+            model is then from an earlier iterate or a coarser mesh.
+        centre: the tangent, or else the reduced model's own.
+        lift: from the reduced model's mesh to this one.
+        mesh_errors: what the mesh does to the outputs, and to the Jacobian's rows; shape (2, p).
         fine_solves: the finest mesh's count of solves when the model was built.
-        mesh_error: the part of the error that is due to the mesh; zero on the finest.
     """
 
     def __init__(
         self,
-        level: int,
+        meshes: tuple[int, int],
         projection: Projection,
         tangent: Tangent | None,
-        relative_mesh_error: float,
+        lift: Lift,
+        mesh_errors: Array,
         hessian: str | None,
     ) -> None:
-        self.level = level
+        self.source, self.level = meshes
+        self.projection, self.tangent, self.lift = projection, tangent, lift
+        self.mesh_errors = mesh_errors
         self.fine_solves = 0
-        self.projection = projection
-        self.tangent = tangent
-        self._centre = centre = tangent or projection.snapshots
-        self.mesh_error = relative_mesh_error * np.abs(centre.outputs)
-        self._slopes = np.linalg.norm(centre.jacobian, axis=1)
-        self._relative_mesh_error = relative_mesh_error
+        self.centre = tangent or Tangent.of(projection)
+        self._heeded, centre = None, self.centre
+        if mesh_errors.any() or not centre.is_solved or self.source < self.level:
+            self._heeded = (
+                VALUE_SHARE * (centre.errors + mesh_errors[0]),
+                TANGENT_SHARE * centre.jacobian_errors + MESH_SHARE * mesh_errors[1],
+                centre.errors,
+            )
 
         model = projection.model
-        self.value, self.jacobian, self._error = model.value, model.jacobian, projection.error
+        self.value, self.jacobian, self._growth = model.value, model.jacobian, projection.error
         if tangent is not None:
             moved = MovedModel(projection, tangent)
-            self.value, self.jacobian, self._error = moved.value, moved.jacobian, moved.error
+            self.value, self.jacobian, self._growth = moved.value, moved.jacobian, moved.error
         hessians = {"exact": model.hessian, "gauss-newton": model.gauss_newton_hessian, None: None}
         self.hessian = hessians[hessian]
 
     def error(self, x: Array) -> Array:
         """An estimate of each output's error."""
-        return self._error(x) + self.mesh_error
+        return self._growth(x) + self.centre.errors + self.mesh_errors[0]
 
     def jacobian_error(self, x: Array) -> Array:
         """An estimate of the error in each row of the Jacobian, where the model was built."""
-        accuracy = 0.0 if self.tangent is None else self.tangent.accuracy
-        return (self._relative_mesh_error + accuracy) * self._slopes
+        return self.centre.jacobian_errors + self.mesh_errors[1]
 
-    def state(self, x: Array) -> Array | None:
-        """The model's state on its mesh, if that is at hand."""
-        projection, tangent = self.projection, self.tangent
-        if not projection.model.has_solved(x):
-            return None
-        if tangent is None:
-            return projection.state(x)
-        if tangent.full is not projection.full:
-            return None
-        return tangent.state + projection.state(x) - projection.state(tangent.x)
+    def state(self, x: Array) -> Array:
+        """The model's state on its mesh."""
+        if self.is_built_at(x):
+            return self.centre.state
+        move = self.projection.state(x) - self.projection.state(self.centre.x)
+        return self.centre.state + self.lift.up(move)
 
     def is_built_at(self, x: Array) -> bool:
         """Whether ``x`` is the model's centre."""
-        return np.array_equal(x, self._centre.x)
+        return np.array_equal(x, self.centre.x)
 
-    def has_mesh_within(self, request: Request) -> bool:
-        """Whether the errors that are due to the mesh are negligible against the tolerances."""
-        jacobian_error = self._relative_mesh_error * self._slopes
-        return bool(
-            np.all(self.mesh_error <= MESH_SHARE * request.tolerance)
-            and np.all(jacobian_error <= MESH_SHARE * request.jacobian_tolerance)
-        )
+    def is_within(self, tolerance: Array) -> bool:
+        """Whether the errors that the solver heeds at the centre are this small."""
+        return bool(np.all(VALUE_SHARE * self.error(self.centre.x) <= tolerance))

@@ -1,79 +1,60 @@
-"""A reduced model that is moved onto the values and the Jacobian of another full solution."""
+"""A reduced model that is moved onto the values and the Jacobian of another state."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from firedrake_models.full import FullModel
-from firedrake_models.full.linear import norm
 from firedrake_models.problem import Array
 from firedrake_models.reduced.projection import Projection
-from firedrake_models.reduced.snapshots import MAX_SENSITIVITIES
-from firedrake_models.snapshots import gather_rows, own_rows
-
-GOOD_PREDICTION = 0.03
-"""A model that misses the next state by a smaller share of the move is kept for the next step."""
-
-GOOD_FINAL_PREDICTION = 0.005
-"""The same on the finest mesh, where a kept model has to gain several digits with each solve."""
-
-FAR_MESHES = 0.005
-"""If two meshes' Jacobians differ by a larger share, one model on the finer will not be enough."""
-
-UNLIKE_MESHES = 0.3
-"""If they differ by more than this, the coarser one's curvature is of little use."""
-
-ROUGH_TOLERANCE = 1e-4
-"""Relative size of the last correction of the first adjoints on a finer mesh."""
-
-ROUGH_ACCURACY = ROUGH_TOLERANCE / 10
-"""The error that remains once that correction has been added."""
 
 MENDED_ERROR = 4.0
 """A move mends the reduced model's error up to this multiple of its size at the tangent."""
 
-_REPLICATED = ("x", "outputs", "jacobian", "accuracy", "doubt")
+SHORT_STEP = 0.3
+"""It cannot outgrow that within this share of the tangent's distance from the snapshots."""
 
 
 @dataclass(frozen=True)
 class Tangent:
-    """A full solution at ``x``, with its outputs and their Jacobian.
+    """The outputs and their Jacobian at ``x`` on one mesh, and the state that they come from.
 
     Attributes:
-        full: the model of its mesh.
-        state: this rank's rows.
-        accuracy: the Jacobian's relative error.
+        full: the model of the mesh.
+        state, adjoints: this rank's rows. They may be near solutions only.
+        errors, jacobian_errors: what that does to each output, and to its row of the Jacobian.
         doubt: for each output, the relative error to expect in the curvature that it borrows.
+        misses: how far off the Lagrangian's gradient was foreseen, for each tangent since this
+            mesh was reached or reduced.
+        is_solved: whether the state is a solution.
+        is_carried: whether it comes from a coarser mesh and an earlier difference between the two.
     """
 
     full: FullModel
     x: Array
     state: Array
+    adjoints: Array
     outputs: Array
     jacobian: Array
-    accuracy: float
+    errors: Array
+    jacobian_errors: Array
     doubt: Array
-
-    def save(self) -> dict[str, Any]:
-        """All ranks' parts as named arrays."""
-        replicated = {name: getattr(self, name) for name in _REPLICATED}
-        return gather_rows(self.full.comm, {"state": self.state}, **replicated)
+    misses: Array = field(default_factory=lambda: np.zeros(0))
+    is_solved: bool = True
+    is_carried: bool = False
 
     @classmethod
-    def load(cls, full: FullModel, saved: Mapping[str, Any]) -> Tangent:
-        """The inverse of ``save``."""
-        return cls(full, **own_rows(full.comm, saved, len(full.problem.initial_state), _REPLICATED))
+    def of(cls, projection: Projection) -> Tangent:
+        """That of the solution from which a reduced model was made."""
+        at, none = projection.snapshots, np.zeros(len(projection.snapshots.outputs))
+        solution = at.x, at.state, at.adjoints, at.outputs, at.jacobian
+        return cls(projection.full, *solution, none, none, none)
 
 
 class MovedModel:
-    """A tangent, plus what a reduced model has beyond its own tangent at that point.
-
-    It costs a full solve and its adjoints, but no factorisation, sensitivity or projection.
-    """
+    """A tangent, plus what a reduced model has beyond its own tangent at that point."""
 
     def __init__(self, projection: Projection, tangent: Tangent) -> None:
         self._model = model = projection.model
@@ -92,46 +73,22 @@ class MovedModel:
 
     def error(self, x: Array) -> Array:
         """The doubtful part of the borrowed curvature, or far off the reduced model's own error."""
+        doubtful = self._tangent.doubt * np.abs(self._remainder(x))
+        here, there = (self._model.coordinates(at) for at in (x, self._tangent.x))
+        if np.linalg.norm(here - there) <= SHORT_STEP * np.linalg.norm(there):
+            return doubtful
         outgrown = self._own_error(x) - MENDED_ERROR * self._own_error(self._tangent.x)
-        return np.maximum(self._tangent.doubt * np.abs(self._remainder(x)), outgrown)
+        return np.maximum(doubtful, outgrown)
 
     def _remainder(self, x: Array) -> Array:
         return self._model.value(x) - self._own_outputs - self._own_jacobian @ (x - self._tangent.x)
 
 
-def tangent_at_next_iterate(last: Projection, x: Array, is_finest: bool) -> Tangent | None:
-    """The tangent on a model's own mesh, if the model predicted the state there well.
-
-    With many controls the finest mesh inherits a coarse one's Hessians, so those are kept exact.
-    """
-    if not last.model.has_solved(x) or (len(x) > MAX_SENSITIVITIES and not is_finest):
-        return None
-    full, state = last.full, last.full.solve(x)
-    miss, move = (norm(full.comm, state - old) for old in (last.state(x), last.snapshots.state))
-    if not miss < (GOOD_FINAL_PREDICTION if is_finest else GOOD_PREDICTION) * move:
-        return None
-    jacobian, predicted = full.jacobian(x), last.model.jacobian(x)
-    doubt = _relative_miss(jacobian - predicted, predicted - last.snapshots.jacobian)
-    return Tangent(full, x, state, full.value(x), jacobian, 0.0, doubt)
+def lengths(jacobian: Array) -> Array:
+    """The length of each row."""
+    return np.linalg.norm(jacobian, axis=1)
 
 
-def tangent_on_finer_mesh(last: Projection, full: FullModel, x: Array) -> Tangent | None:
-    """The tangent on another mesh, if its optimum is too far off for one model to reach.
-
-    The coarse curvature then serves the first step about as well as the fine one would, and the
-    expensive model is built after that step, where it can finish the solve. With many controls a
-    new model inherits the coarse curvature anyway.
-    """
-    if not last.model.has_solved(x) or len(x) > MAX_SENSITIVITIES:
-        return None
-    jacobian = full.rough_jacobian(x, ROUGH_TOLERANCE)
-    doubt = _relative_miss(jacobian - last.model.jacobian(x), jacobian)
-    if not FAR_MESHES < doubt.max() < UNLIKE_MESHES:
-        return None
-    return Tangent(full, x, full.solve(x), full.value(x), jacobian, ROUGH_ACCURACY, doubt)
-
-
-def _relative_miss(miss: Array, reference: Array) -> Array:
-    """The length of each row of ``miss`` as a share of that of ``reference``, and at most 1."""
-    misses, sizes = np.linalg.norm(miss, axis=1), np.linalg.norm(reference, axis=1)
-    return misses / np.maximum(np.maximum(sizes, misses), np.finfo(float).tiny)
+def share(part: Array, whole: Array) -> Array:
+    """``part / whole`` for sizes, and at most 1."""
+    return part / np.maximum(np.maximum(whole, part), np.finfo(float).tiny)

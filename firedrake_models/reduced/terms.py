@@ -6,15 +6,18 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 import ufl
 
 from firedrake_models.problem import Array, SteadyProblem
+from firedrake_models.problem.points import Indices
 from firedrake_models.reduced.basis import Basis
 from firedrake_models.reduced.integrand import Integrand, terminal_of
-from firedrake_models.reduced.quadrature import Candidates, FeatureMap, Indices, PointValues
+from firedrake_models.reduced.quadratic import QuadraticTerm
+from firedrake_models.reduced.quadrature import Candidates, PointValues
 from firedrake_models.reduced.sampled import SampledTerm, Table
 
 UNIFORM_SHARE = 0.2
@@ -23,6 +26,12 @@ UNIFORM_SHARE = 0.2
 MIN_CANDIDATES = 1500
 """A mesh with fewer cells gets a rule with more than one point in each."""
 
+LARGEST_TENSOR = 100**3
+"""A quadratic term whose tensor would have more entries is cheaper on its points."""
+
+QUADRATIC_POINTS = 4
+"""A tensor visits its points only once, so it gets this multiple of their number."""
+
 
 Motion = tuple[Any, slice, Any]
 """A function other than the unknown, some reduced variables, and how each of them moves it."""
@@ -30,8 +39,9 @@ Motion = tuple[Any, slice, Any]
 
 @dataclass(frozen=True)
 class Probes:
-    """Typical motions of each of the forms' functions, and typical test functions, as columns."""
+    """As columns: the forms' functions, typical motions of each, and typical test functions."""
 
+    values: dict[Any, Array]
     motions: dict[Any, Array]
     tests: Array
 
@@ -44,7 +54,7 @@ def analyse(problem: SteadyProblem) -> tuple[list[NonlinearTerm], set[tuple[int,
     """
     unknowns = [problem.unknown, *(f.function for f in problem.controls)]
     unknowns += [interpolant.function for interpolant in problem.interpolants]
-    terms, couplings = [], set()
+    terms, couplings, candidates_of = [], set(), cache(Candidates)
     for output, form in [(None, problem.residual), *enumerate(problem.outputs.values())]:
         for (mesh, integral_type, subdomain), integrals in _by_domain(form).items():
             with suppress(NotImplementedError):
@@ -56,8 +66,8 @@ def analyse(problem: SteadyProblem) -> tuple[list[NonlinearTerm], set[tuple[int,
                 }
                 if integrand.features:
                     degree = _candidate_degree(problem, integral_type, integrals)
-                    candidates = Candidates(mesh, integral_type, subdomain, degree)
-                    terms.append(NonlinearTerm(problem, integrand, candidates, output))
+                    candidates = candidates_of(mesh, integral_type, degree)
+                    terms.append(NonlinearTerm(problem, integrand, candidates, subdomain, output))
     return terms, couplings
 
 
@@ -69,21 +79,19 @@ class NonlinearTerm:
         problem: SteadyProblem,
         integrand: Integrand,
         candidates: Candidates,
+        subdomain: Any,
         output: int | None,
     ) -> None:
         self._problem = problem
         self._integrand = integrand
         self._output = output
-        self._values = PointValues(candidates, integrand.features + integrand.data)
+        self._values = PointValues(candidates, subdomain, integrand.data)
         as_state = {problem.residual.arguments()[0]: problem.unknown}
         self._tests = [ufl.replace(test, as_state) for test in integrand.tests]
-        self._features = defaultdict(list)
-        for feature in dict.fromkeys(integrand.features + self._tests):
-            self._features[terminal_of(feature)].append(feature)
-        self._maps = {
-            function: FeatureMap(candidates, function, features)
-            for function, features in self._features.items()
-        }
+        self._maps = {}
+        for feature in integrand.features + self._tests:
+            self._maps[feature] = candidates.map_of(terminal_of(feature))
+            self._maps[feature].include(feature)
 
     def compile(self) -> None:
         """Compile the forms."""
@@ -91,16 +99,28 @@ class NonlinearTerm:
         for feature_map in self._maps.values():
             feature_map.compile()
 
-    def sample(
+    def reduce(
+        self, basis: Basis, others: list[Motion], probes: Probes, budget: int
+    ) -> SampledTerm | QuadraticTerm:
+        """The term about the problem's present state and controls, from ``budget`` points."""
+        size = basis.vectors.shape[1]
+        entries = size**2 * (size if self._output is None else 1)
+        if self._integrand.is_quadratic and entries <= LARGEST_TENSOR:
+            sampled = self._sample(basis, others, probes, QUADRATIC_POINTS * budget)
+            return QuadraticTerm(sampled, self._problem.comm)
+        return self._sample(basis, others, probes, budget)
+
+    def _sample(
         self, basis: Basis, others: list[Motion], probes: Probes, budget: int
     ) -> SampledTerm:
-        """The term about the problem's present state and controls, on ``budget`` points at most."""
-        weights, centre = self._values.read()
+        weights, data = self._values.read()
         points, shares = np.flatnonzero(weights), np.ones(np.count_nonzero(weights))
+        values = self._everywhere(self._integrand.features, probes.values, points)[:, :, 0]
+        centre = np.hstack([values / weights[points, None], data[points]])
         if len(points) > budget:
-            importance = self._importance(points, weights[points], centre[points], probes)
+            importance = self._importance(points, weights[points], centre, probes)
             chosen, shares = systematic_sample(importance, weights[points], budget)
-            points = points[chosen]
+            points, centre = points[chosen], centre[chosen]
         per_weight, per_share = 1 / weights[points, None, None], 1 / shares[:, None, None]
 
         size = basis.vectors.shape[1]
@@ -117,7 +137,7 @@ class NonlinearTerm:
         if self._output is not None:
             row = size + self._output
             tests = [Table([0], slice(row, row + 1), per_share / per_weight)]
-        return SampledTerm(self._integrand, centre[points], trials, tests)
+        return SampledTerm(self._integrand, centre, trials, tests)
 
     def _tabulate(
         self, features: list[Any], basis: Basis, others: list[Motion], points: Indices
@@ -141,23 +161,26 @@ class NonlinearTerm:
                 yield moved, span, self._weighted([features[i] for i in moved], block, points)
 
     def _weighted(self, features: list[Any], block: Any, points: Indices) -> Array:
-        function = terminal_of(features[0])
-        positions = {feature: index for index, feature in enumerate(self._features[function])}
-        return self._maps[function].weighted(block, points, [positions[f] for f in features])
+        return self._maps[features[0]].weighted(block, points, features)
+
+    def _everywhere(self, features: list[Any], blocks: dict[Any, Array], points: Indices) -> Array:
+        """Weighted features of each function's few columns, shape (points, features, columns)."""
+        parts = [self._maps[f].everywhere(blocks[terminal_of(f)], points, f) for f in features]
+        return np.concatenate(parts, axis=1)
 
     def _importance(self, points: Indices, weights: Array, centre: Array, probes: Probes) -> Array:
         """The size of each point's part in the term's second derivative along the probes."""
-        problem, features = self._problem, self._integrand.features
-        sizes: dict[Any, Array] = {}
-        for function, feature_map in self._maps.items():
-            lengths = feature_map.weighted_lengths(probes.motions[function])[points]
-            sizes |= dict(zip(self._features[function], lengths.T / weights, strict=True))
-        moves, factors = np.column_stack([sizes[feature] for feature in features]), weights[:, None]
+
+        def lengths(features: list[Any], blocks: dict[Any, Array]) -> Array:
+            values = self._everywhere(features, blocks, points)
+            return np.sqrt(np.einsum("pfc,pfc->pf", values, values))
+
+        factors = weights[:, None]
+        moves = lengths(self._integrand.features, probes.motions) / factors
         if self._tests:
-            columns = [self._features[problem.unknown].index(test) for test in self._tests]
-            factors = self._maps[problem.unknown].weighted_lengths(probes.tests)[points][:, columns]
+            factors = lengths(self._tests, {self._problem.unknown: probes.tests})
         curvatures = np.nan_to_num(np.abs(self._integrand.curvatures(centre, factors)), posinf=0.0)
-        return np.einsum("pi,pij,pj->p", moves, curvatures, moves)
+        return np.einsum("pi,pi->p", moves, np.einsum("pij,pj->pi", curvatures, moves))
 
 
 def systematic_sample(importance: Array, weights: Array, count: int) -> tuple[Indices, Array]:

@@ -136,6 +136,8 @@ def build_surrogate(
         built = box.call("restore", "build_seconds", lambda: builder.restore(state, request), False)
         return CheckedSurrogate(box, built, (x.copy(), key))
 
+    if has_state and box.memory.has_restored:
+        box.before_paying("value")
     box.ledger.check_time()
     # The package's own builders do nothing expensive but through the box.
     is_opaque, spent = (

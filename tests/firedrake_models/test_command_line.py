@@ -32,7 +32,8 @@ def test_the_default_solver_finds_the_known_optimum(reference):
     assert reference["multiplier"] == pytest.approx(-0.1576, abs=1e-4)
     assert reference["kkt_residual"] < 1e-6
     assert reference["constraint_violation"] < 1e-8
-    assert reference["fom_solves"] <= 6
+    assert reference["fom_solves"] <= 3
+    assert reference["fom_factorizations"] == 1
     assert len(reference["controls"]) == 34
 
 

@@ -103,11 +103,20 @@ def test_loose_tolerances_save_back_solves_and_are_met(tangled):
         model = FullModel(tangled)
         model.tolerance = tolerance
         model.factorise(truth.solve(x + 0.1), x + 0.1)
-        found = model.solve(x, truth.solve(x + 0.1)), model.rough_jacobian(x, tolerance)
+        found = model.solve(x, truth.solve(x + 0.1)), model.jacobian(x)
         for ours, true in zip(found, (truth.solve(x), truth.jacobian(x)), strict=True):
             assert np.linalg.norm(ours - true) <= tolerance * np.linalg.norm(true)
         work.append(model.counts.back_solves)
     assert work[0] < work[1]
+
+
+def test_a_loose_solve_is_finished_on_demand_and_counted_once(tangled):
+    x, model, truth = np.array([0.7, -0.5, 1.0]), FullModel(tangled), FullModel(tangled)
+    miss = np.linalg.norm(model.solve(x, tolerance=1e-2) - truth.solve(x))
+    assert 1e-9 < miss / np.linalg.norm(truth.solve(x)) < 1e-2
+    assert not model.has_solved(x)
+    np.testing.assert_allclose(model.value(x), truth.value(x), rtol=1e-10)
+    assert model.counts.solves == 1
 
 
 def test_a_linear_problem_is_factorised_once_however_many_controls_it_has(line):

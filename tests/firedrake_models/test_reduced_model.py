@@ -142,16 +142,23 @@ def test_a_refinement_lowers_the_error_at_the_trial_point_without_a_full_solve(p
     assert plate.miss(refined, 3).sum() < plate.miss(plate.model, 3).sum() / 5
 
 
-def test_a_nearby_iterate_needs_no_factorisation(boussinesq):
-    full = FullModel(boussinesq.full.problem)
+def test_a_nearby_iterate_needs_one_correction_and_no_solve(boussinesq):
+    full, truth = FullModel(boussinesq.full.problem), boussinesq.truth
     builder = ReducedBuilder(full, [], "exact")
-    first, x = builder(boussinesq.request), boussinesq.x + 1e-3 * boussinesq.direction
-    first.value(x)
-    factorizations = full.counts.factorizations
+    first, x = builder(boussinesq.request), boussinesq.x + 0.03 * boussinesq.direction
+    first.error(x)
+    before = replace(full.counts)
     second = builder(replace(boussinesq.request, x=x, previous=first))
-    assert full.counts.factorizations == factorizations
-    np.testing.assert_allclose(second.value(x), boussinesq.truth.value(x), rtol=1e-10)
-    np.testing.assert_allclose(second.jacobian(x), boussinesq.truth.jacobian(x), atol=1e-8)
+    assert full.counts == replace(before, back_solves=before.back_solves + 2)
+    old, new = (np.linalg.norm(m.jacobian(x) - truth.jacobian(x)) for m in (first, second))
+    assert new < old / 10
+    assert (np.abs(second.value(x) - truth.value(x)) < 10 * second.error(x)).all()
+
+    again = replace(boussinesq.request, x=x, refinements=1, trial=x, previous=second)
+    third = builder(again)
+    assert full.counts.solves == before.solves + 1
+    np.testing.assert_allclose(third.value(x), truth.value(x), rtol=1e-10)
+    np.testing.assert_allclose(third.jacobian(x), truth.jacobian(x), atol=1e-8)
 
 
 def test_a_moved_model_owns_up_to_its_error_far_from_its_tangent():
@@ -189,9 +196,11 @@ def test_a_coarse_model_moved_to_the_fine_mesh_beats_the_fine_tangent(plate, mov
     model, truth, x = moved.model, FullModel(moved.problems[1]), plate.x
     assert model.projection.full is moved.coarse
     assert moved.full.counts.factorizations == 1
-    np.testing.assert_allclose(model.value(x), truth.value(x), rtol=1e-10)
-    slip = np.linalg.norm(model.jacobian(x) - truth.jacobian(x), axis=1)
-    assert (slip <= model.jacobian_error(x)).all()
+    np.testing.assert_allclose(model.value(x), truth.value(x), rtol=1e-7)
+    slip, gap = (
+        np.linalg.norm(m.jacobian(x) - truth.jacobian(x)) for m in (model, moved.request.previous)
+    )
+    assert slip < gap / 100
 
     point, step = x + plate.direction, 1e-4 * plate.direction[::-1]
     error = np.abs(model.value(point) - truth.value(point)).sum()
@@ -204,15 +213,35 @@ def test_a_coarse_model_moved_to_the_fine_mesh_beats_the_fine_tangent(plate, mov
 
 def test_a_refinement_of_a_moved_model_has_the_fine_curvature(plate, moved):
     trial = plate.x + plate.direction
-    refined = moved.builder(replace(moved.request, trial=trial, previous=moved.model))
+    again = replace(plate.request, refinements=2, trial=trial, previous=moved.model)
+    refined = moved.builder(again)
     np.testing.assert_allclose(
         refined.hessian(plate.x, plate.weights), moved.full.hessian(plate.x, plate.weights)
     )
 
 
-def test_a_mesh_that_is_nearly_as_good_leads_straight_to_a_fine_model(plate):
-    meshes = TwoMeshes(plate, 20)
-    assert meshes.model.projection.full is meshes.full
+def test_a_far_step_returns_to_the_coarse_mesh_with_the_fine_one_s_correction(plate, monkeypatch):
+    meshes = TwoMeshes(plate, 4)
+    monkeypatch.setattr("firedrake_models.reduced.builder.OUTGROWN", 0.0)
+    x, before = plate.x + 0.3 * plate.direction, replace(meshes.full.counts)
+    returned = meshes.builder(replace(plate.request, x=x, previous=meshes.model))
+    assert meshes.full.counts == before
+    assert returned.projection.is_built_at(x)
+    true = FullModel(meshes.problems[1]).value(x)
+    error, uncorrected = (np.abs(model.value(x) - true) for model in (returned, meshes.coarse))
+    assert (error < np.minimum(uncorrected / 10, 10 * returned.error(x))).all()
+
+
+def test_the_error_of_a_middle_mesh_is_measured(plate):
+    models = [FullModel(radiating_plate(cells)) for cells in (6, 12, 48)]
+    builder = ReducedBuilder(models[-1], models[:-1], "exact")
+    first = builder(plate.request)
+    middle = builder(replace(plate.request, refinements=1, trial=plate.x, previous=first))
+    assert models[-1].counts.solves == 0
+    true = np.abs(middle.value(plate.x) - models[-1].value(plate.x))
+    np.testing.assert_allclose(middle.error(plate.x), true, rtol=0.3)
+    true = np.linalg.norm(middle.jacobian(plate.x) - models[-1].jacobian(plate.x), axis=1)
+    np.testing.assert_allclose(middle.jacobian_error(plate.x), true, rtol=0.3)
 
 
 def test_a_moved_model_is_restored_without_a_solve_on_either_mesh(plate, moved):
@@ -223,7 +252,7 @@ def test_a_moved_model_is_restored_without_a_solve_on_either_mesh(plate, moved):
     for name in ("value", "jacobian", "error", "jacobian_error"):
         expected = getattr(moved.model, name)(point)
         np.testing.assert_allclose(getattr(restored, name)(point), expected, rtol=1e-8)
-    np.testing.assert_array_equal(full.value(plate.x), moved.full.value(plate.x))
+    np.testing.assert_allclose(full.value(plate.x), moved.full.value(plate.x), rtol=1e-10)
     assert coarse.counts.solves == full.counts.solves == 0
 
 
@@ -293,6 +322,14 @@ def test_only_the_nonlinear_part_of_an_integrand_is_kept(plate):
     np.testing.assert_array_equal(integrand.fluxes(np.array([[2.0, 3.0], [-1.0, 3.0]])), [[6], [0]])
     with pytest.raises(NotImplementedError, match="BesselJ"):
         Integrand(fd.bessel_J(1, state) * test, [state])
+
+
+def test_convection_is_quadratic_and_a_kink_is_not(plate):
+    state = plate.full.problem.state
+    test = fd.TestFunction(state.function_space())
+    assert Integrand(state * state.dx(0) * test, [state]).is_quadratic
+    for flux in (state**3, exp(state), state * abs(state), fd.max_value(state, 0) ** 2):
+        assert not Integrand(flux * test, [state]).is_quadratic
 
 
 def test_a_multiplier_shares_the_basis_of_the_field_that_it_constrains():

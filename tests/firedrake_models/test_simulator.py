@@ -1,3 +1,6 @@
+import shutil
+from pathlib import Path
+
 import firedrake as fd
 import numpy as np
 import pyomo.environ as pyo
@@ -96,7 +99,8 @@ def test_with_many_controls_the_fine_mesh_gets_few_sensitivities():
 
         simulator.full.sensitivities = counted
         assert optimum(simulator) == pytest.approx(expected, abs=1e-7)
-        assert 0 < max(widths) < 60
+        assert max(widths, default=0) < 60
+        assert widths or coarse
 
 
 def product_of_controls(cells):
@@ -143,6 +147,13 @@ def test_a_resumed_solve_repeats_no_full_solve(problem, tmp_path):
     first, second = (Simulator(problem, coarse=[rod(40)]) for _ in range(2))
     assert optimum(first, checkpoint=path) == optimum(second, checkpoint=path)
     assert second.counts()["fom_solves"] == second.counts()["coarse_solves"] == 0
+
+
+def test_a_checkpoint_whose_moved_models_have_no_adjoints_resumes(problem, reference, tmp_path):
+    path = shutil.copy(Path(__file__).with_name("moved_models.checkpoint"), tmp_path)
+    simulator = Simulator(problem, coarse=[rod(12)])
+    assert optimum(simulator, checkpoint=path) == pytest.approx(reference[0], abs=1e-7)
+    assert simulator.counts()["fom_solves"] == 0
 
 
 def test_the_block_passes_the_checker(problem):

@@ -1,0 +1,165 @@
+"""Tangents at a new point or on a new mesh, from the cheapest to the exact one."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from firedrake_models.full import FullModel
+from firedrake_models.full.linear import norm
+from firedrake_models.full.newton import TOLERANCE
+from firedrake_models.levels.transfer import Lift
+from firedrake_models.problem import Array
+from firedrake_models.reduced.projection import Projection
+from firedrake_models.reduced.snapshots import MAX_SENSITIVITIES
+from firedrake_models.reduced.surrogate import ReducedSurrogate
+from firedrake_models.reduced.tangent import Tangent, lengths, share
+
+SLOWEST_RATE = 0.35
+"""Factors that leave a larger share of an error are too far off for a single correction."""
+
+UNLIKE = 0.3
+"""If two meshes' Jacobians differ by this share, that says nothing more of their curvature."""
+
+DIGITS = 5
+"""What corrected tangents have to gain, as a rule, from a mesh's first miss to the tolerance."""
+
+LIFTING_ERROR = 0.1
+"""The share by which a reduced model's sensitivities are taken to miss those of the mesh."""
+
+
+def pays(model: ReducedSurrogate) -> bool:
+    """Whether further corrections are likely to cost less than a reduced model on their mesh.
+
+    With a constant matrix each of them would be a whole solve, and a reduced model is exact.
+    """
+    tangent = model.centre
+    if model.source < model.level and tangent.full.assembler.is_linear:
+        return False
+    steps, misses = len(tangent.misses) - 1, np.log10(tangent.misses + np.finfo(float).tiny)
+    if steps < 2:
+        return True
+    # A reduced model's cost in corrections: a solve and a factorisation, and its columns.
+    cost, gain = 4 + min(len(tangent.x), MAX_SENSITIVITIES) / 4, misses[0] - misses[-1]
+    return steps < 2 * cost and steps * (DIGITS - gain) < cost * gain
+
+
+def carried(last: ReducedSurrogate, new: Projection) -> Tangent:
+    """The last tangent, plus all that changed on a coarser mesh on the way to a ``new`` model.
+
+    That is the coarser mesh corrected to first order by the finer, which is not touched.
+    """
+    old, model, at = last.centre, last.projection.model, new.snapshots
+    step, change = at.x - old.x, at.jacobian - model.jacobian(old.x)
+    remainder = at.outputs - model.value(old.x) - model.jacobian(old.x) @ step
+    return replace(
+        old,
+        x=at.x,
+        state=old.state + last.lift.up(at.state - last.projection.state(old.x)),
+        adjoints=old.adjoints + last.lift.up(at.adjoints - last.projection.snapshots.adjoints),
+        outputs=old.outputs + old.jacobian @ step + remainder,
+        jacobian=old.jacobian + change,
+        errors=old.errors + 2 * old.doubt * np.abs(remainder),
+        jacobian_errors=old.jacobian_errors + old.doubt * lengths(change),
+        misses=np.append(old.misses, old.misses[-1:]),
+        is_solved=False,
+        is_carried=True,
+    )
+
+
+def corrected(last: ReducedSurrogate, x: Array, weights: Array) -> Tangent | None:
+    """One step of Newton's method from the last model's state, with the factors at hand.
+
+    None if those contract too slowly. They are then renewed, for the solve that has to follow.
+    """
+    old, guess, projection = last.centre, last.state(x), last.projection
+    full, comm = old.full, old.full.comm
+    before = full.assembler.residual(guess, x)
+    step = full.back_solve(before)
+    state, size = guess - step, norm(comm, step)
+    after = full.assembler.residual(state, x)
+    is_round_off = size <= TOLERANCE * norm(comm, state)  # then no contraction can be seen
+    if not (is_round_off or norm(comm, after) <= norm(comm, before)):
+        return None
+    tangent, rate = _estimated(projection, last.lift, full, x, state, after, old.adjoints)
+    if not (is_round_off or rate < SLOWEST_RATE):
+        full.factorise(state, x)
+        return None
+
+    # The state's error acts on the Jacobian as a move of that size does.
+    start = projection.snapshots.x if last.is_built_at(x) else old.x
+    move = norm(comm, last.lift.up(projection.state(x) - projection.state(start)))
+    change = lengths(projection.model.jacobian(x) - projection.model.jacobian(start))
+    errors = tangent.jacobian_errors + (rate * size / move * change if move else 0.0)
+    return _judged(last, replace(tangent, jacobian_errors=errors, is_solved=False), weights)
+
+
+def on_finer_mesh(
+    last: ReducedSurrogate, lift: Lift, full: FullModel, x: Array, weights: Array
+) -> Tangent:
+    """A loose solution on another mesh, with one correction of the last model's adjoints."""
+    state = full.solve(x, tolerance=last.centre.full.tolerance)
+    residual, adjoints = full.assembler.residual(state, x), lift.up(last.centre.adjoints)
+    tangent, _ = _estimated(last.projection, lift, full, x, state, residual, adjoints)
+    miss = tangent.jacobian - last.jacobian(x)
+    doubt = np.minimum(share(lengths(miss), lengths(tangent.jacobian)), UNLIKE)
+    return replace(
+        tangent, doubt=doubt, misses=lengths(weights[None] @ miss), is_solved=full.has_solved(x)
+    )
+
+
+def exact(last: ReducedSurrogate, x: Array, weights: Array) -> Tangent:
+    """The solution and its adjoints on the last model's mesh."""
+    full, none = last.centre.full, np.zeros(len(weights))
+    solution = full.solve(x), full.adjoints(x), full.value(x), full.jacobian(x)
+    return _judged(last, Tangent(full, x, *solution, none, none, none), weights)
+
+
+def _estimated(
+    projection: Projection,
+    lift: Lift,
+    full: FullModel,
+    x: Array,
+    state: Array,
+    residual: Array,
+    adjoints: Array,
+) -> tuple[Tangent, float]:
+    """The tangent after one correction of ``adjoints``, and the share of their error that it left.
+
+    The residuals that remain are weighted by the adjoints and by the reduced model's
+    sensitivities. The errors are then products of two small ones (Becker and Rannacher, "An
+    optimal control approach to a posteriori error estimation in finite element methods").
+    """
+    assembler, comm, count = full.assembler, full.comm, adjoints.shape[1]
+    gradients = assembler.output_gradients(state, x)
+    before = gradients + assembler.transpose_action(state, x, adjoints)
+    step = full.back_solve(before, transpose=True)
+    adjoints = adjoints - step
+    full.suggest_adjoints(x, adjoints)
+    after = gradients + assembler.transpose_action(state, x, adjoints)
+    weighted = comm.allreduce(lift.down(np.hstack([before, after])).T @ projection.basis)
+    missing = weighted @ projection.model.sensitivities(x)
+    was, left = lengths(missing.reshape(2, -1))
+
+    repair, errors = comm.allreduce(np.array([residual @ adjoints, residual @ step]))
+    jacobian = assembler.control_transpose_action(state, x, adjoints) + missing[count:]
+    jacobian += assembler.output_control_gradients(state, x)
+    outputs, jacobian_errors = (
+        assembler.outputs(state, x) + repair,
+        LIFTING_ERROR * lengths(missing[count:]),
+    )
+    parts = outputs, jacobian, np.abs(errors), jacobian_errors, np.zeros(count)
+    return Tangent(full, x, state, adjoints, *parts), float(share(left, was))
+
+
+def _judged(last: ReducedSurrogate, tangent: Tangent, weights: Array) -> Tangent:
+    """``tangent``, with how the last model missed its Jacobian."""
+    old, predicted = last.centre, last.jacobian(tangent.x)
+    miss, change = tangent.jacobian - predicted, lengths(predicted - old.jacobian)
+    misses = np.append(old.misses, np.linalg.norm(weights @ miss))
+    if not change.any():
+        return replace(tangent, doubt=old.doubt, misses=np.append(old.misses[:-1], misses[-1]))
+    clear = np.maximum(lengths(miss) - tangent.jacobian_errors - old.jacobian_errors, 0.0)
+    doubt = np.clip(old.doubt, share(clear, change), share(lengths(miss), change))
+    return replace(tangent, doubt=doubt, misses=misses)
