@@ -128,7 +128,7 @@ class Simulator:
 
     @no_annotations
     def compile(self) -> None:
-        """Compile all forms now and not at their first use, so that timings can leave that out."""
+        """Compile the forms now and not at their first use, so that timings can leave that out."""
         with self.full.problem.preserved():
             for model in (self.full, *self._coarse):
                 model.compile()

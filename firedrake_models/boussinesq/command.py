@@ -7,14 +7,18 @@ import json
 import math
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import asdict
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from firedrake import COMM_WORLD
+
 from firedrake_models.boussinesq import Boussinesq
 from firedrake_models.boussinesq.equations import PAPER_GRASHOF, PAPER_PRANDTL, PAPER_REFINEMENT
 from firedrake_models.boussinesq.experiment import METHODS, Run, optimise, paper_target
+from firedrake_models.boussinesq.first_run import compiling_alongside, is_first_run
 from pyomo_tunable import CheckpointError, EvaluationError
 
 DEFAULT_REFINEMENT = 10
@@ -27,6 +31,7 @@ TABLE_ROWS = (
     ("iterations", "iterations", ""),
     ("full solves", "fom_solves", ""),
     ("full factorisations", "fom_factorizations", ""),
+    ("full back-solves", "fom_back_solves", ""),
     ("coarse solves", "coarse_solves", ""),
     ("reduced solves", "rom_solves", ""),
     ("reduced size", "rom_size", ""),
@@ -139,8 +144,7 @@ def run_boussinesq(arguments: argparse.Namespace) -> bool:
 
     say(
         f"Boussinesq flow at Re = {flow.reynolds:g}, Gr = {flow.grashof:g}, Pr = {flow.prandtl:g}, "
-        f"with {flow.problem.space.dim():,} unknowns.\n"
-        "A first run on a machine compiles the forms, which takes a minute or two."
+        f"with {flow.problem.space.dim():,} unknowns."
     )
     target = arguments.target_temperature
     if target is None and not arguments.unconstrained:
@@ -169,8 +173,12 @@ def run_boussinesq(arguments: argparse.Namespace) -> bool:
 
 def main(words: Sequence[str] | None = None) -> int:
     """Run the command, and return 0 if every solve ended at an optimum."""
+    arguments, is_first = parse(words), is_first_run()
+    if is_first and COMM_WORLD.rank == 0:
+        print("This first run compiles the forms, which takes about half a minute.", flush=True)
     try:
-        return 0 if run_boussinesq(parse(words)) else 1
+        with compiling_alongside(arguments.refinement) if is_first else nullcontext():
+            return 0 if run_boussinesq(arguments) else 1
     except (CheckpointError, EvaluationError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 1

@@ -45,10 +45,14 @@ class Boussinesq:
         self.mesh = step_mesh(refinement, comm)
         self.control_mass = control_mass()
         self.problem = self._declare()
+        self._others: dict[int, Boussinesq] = {}
 
     def with_refinement(self, refinement: int) -> Boussinesq:
         """The same flow on another mesh."""
-        return Boussinesq(self.reynolds, self.grashof, self.prandtl, refinement, self.mesh.comm)
+        if refinement not in self._others:
+            numbers = self.reynolds, self.grashof, self.prandtl
+            self._others[refinement] = Boussinesq(*numbers, refinement, self.mesh.comm)
+        return self._others[refinement]
 
     def _declare(self) -> SteadyProblem:
         mesh = self.mesh

@@ -75,15 +75,18 @@ class Assembler:
         sizes = [local_values(part).size for part in state.subfunctions]
         self.field_rows = [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]).tolist())]
 
+    def forms(self) -> list[AssembledForm]:
+        """Every form, in the order in which a solve first needs them."""
+        links = [link.slopes for link in self.chain.links]
+        groups: list[Any] = [self._control_jacobians, self._hessians, *self._gradients, *links]
+        forms = [self._residual, *self._outputs, self._jacobian]
+        forms += [form for group in groups for form in group.values()]
+        return forms if self._transposed is None else [*forms, self._transposed]
+
     def compile(self) -> None:
         """Compile every form and allocate its storage."""
         self._assign(self.problem.initial_state, np.zeros(self.problem.control_count))
-        links = [link.slopes for link in self.chain.links]
-        groups: list[Any] = [self._control_jacobians, self._hessians, *self._gradients, *links]
-        for form in (self._residual, self._jacobian, self._transposed, *self._outputs):
-            if form is not None:
-                form.assemble()
-        for form in (form for group in groups for form in group.values()):
+        for form in self.forms():
             form.assemble()
         self._jacobian_point = None
 
