@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+from benchmarks.boussinesq.command import time_command
 from benchmarks.boussinesq.rows import ROWS, Results, source_of_target
 from benchmarks.boussinesq.tables import all_tables
 
@@ -24,7 +25,10 @@ def run_row(name: str, results: Results) -> None:
     launcher = ["mpiexec", "-n", str(row.ranks)] if row.ranks > 1 else []
     command = [sys.executable, "-m", "benchmarks.boussinesq.measure", name, str(results.folder)]
     with log.open("w") as stream:
-        subprocess.run([*launcher, *command], stdout=stream, stderr=stream, check=False)
+        if row.method.endswith("-cache"):
+            time_command(name, results, stream)
+        else:
+            subprocess.run([*launcher, *command], stdout=stream, stderr=stream, check=False)
     record = results.get(name)
     print("failed" if record is None else f"{record['seconds']:.1f} s", flush=True)
 

@@ -141,6 +141,7 @@ def measure(row: Row, flow: Boussinesq, results: Results) -> dict[str, Any]:
     start = row.noise * np.random.default_rng(0).standard_normal(CONTROL_COUNT)
     start[::2] += row.level
     options = TOLERANCES | ({"time_limit": LBFGS_SECONDS} if row.method == "ipopt" else {})
+    options = {} if row.has_default_options else options
     return asdict(optimise(flow, row.method, target, start=list(start), options=options, tee=True))
 
 

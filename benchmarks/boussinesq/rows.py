@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -34,6 +34,7 @@ class Row:
     level: float = 0.0
     noise: float = 0.0
     ranks: int = 1
+    has_default_options: bool = False
 
 
 def _rows() -> dict[str, Row]:
@@ -42,21 +43,24 @@ def _rows() -> dict[str, Row]:
         turns = [(method, suffix) for suffix in ROUNDS for method in TIMED_METHODS]
         for method, suffix in [("unconstrained", ""), *turns, *product(PAPER_METHODS, [""])]:
             rows[f"re{reynolds}-{method}{suffix}"] = Row(method, reynolds, grashof, refinement)
-    for refinement in (5, 16):
-        for method in ("tunable_sqp", "cold-solve"):
-            rows[f"re100-r{refinement}-{method}"] = Row(method, 100, 20000, refinement, 0.789838)
+    for method in ("tunable_sqp", "cold-solve"):
+        rows[f"re100-r5-{method}"] = Row(method, 100, 20000, 5, 0.789838)
     for refinement in MESH_STUDY:
         rows[f"re100-r{refinement}-reduced-model"] = Row("reduced-model", 100, 20000, refinement)
     for suffix, method, ranks in product(ROUNDS, ("tunable_sqp", "cold-solve"), (1, 2)):
-        rows[f"re100-{ranks}ranks-{method}{suffix}"] = Row(method, 100, 20000, 10, ranks=ranks)
-    return rows | {
+        rows[f"{ranks}ranks-{method}{suffix}"] = Row(method, 100, 20000, 16, 0.789838, ranks=ranks)
+    for (reynolds, (grashof, refinement)), cache in product(PAPER_CASES.items(), ("empty", "warm")):
+        rows[f"command-re{reynolds}-{cache}"] = Row(f"{cache}-cache", reynolds, grashof, refinement)
+    others = {
         "untuned-re50": Row("tunable_sqp", 50, 10000, 10, target=0.8),
         "untuned-re150": Row("tunable_sqp", 150, 30000, 10, target=0.7),
         "untuned-low-target": Row("tunable_sqp", 100, 20000, 10, target=0.5),
         "untuned-high-target": Row("tunable_sqp", 100, 20000, 10, target=2.0),
         "untuned-warm-start": Row("tunable_sqp", 100, 20000, 10, level=1.0),
         "untuned-random-start": Row("tunable_sqp", 200, 40000, 10, noise=0.5),
+        "untuned-re10-high-target": Row("tunable_sqp", 10, 2000, 6, target=3.0),
     }
+    return rows | {name: replace(row, has_default_options=True) for name, row in others.items()}
 
 
 ROWS = _rows()
@@ -94,6 +98,6 @@ class Results:
 def source_of_target(row: Row) -> str | None:
     """The unconstrained row from which this row takes its target, if it needs one."""
     untargeted = ("unconstrained", "newton-cg", "cold-solve", "reduced-model")
-    if row.target is not None or row.method in untargeted:
+    if row.target is not None or row.method in untargeted or row.method.endswith("-cache"):
         return None
     return f"re{row.reynolds}-unconstrained"

@@ -46,12 +46,14 @@ PAPER_FIELDS = (
     "rom_solves",
     "rom_size",
 )
+FINE_WORK = ("fom_solves", "fom_factorizations", "fom_back_solves")
 
 COLUMNS = {
     "status": ("status", ""),
     "iterations": ("iterations", ""),
     "fom_solves": ("full solves", ""),
     "fom_factorizations": ("factorisations", ""),
+    "fom_back_solves": ("back-solves", ""),
     "coarse_solves": ("coarse solves", ""),
     "objective": ("objective", ".6f"),
     "constraint_violation": ("violation", ".1e"),
@@ -126,7 +128,7 @@ def mesh_table(results: Results) -> str:
     """Full solves and peak memory as the mesh is refined."""
     lines = []
     for refinement in MESH_STUDY:
-        prefix = "re100" if refinement == PAPER_CASES[100][1] else f"re100-r{refinement}"
+        prefix = {5: "re100-r5", 10: "re100", 16: "1ranks"}[refinement]
         ours, cold = results.get(f"{prefix}-tunable_sqp"), results.get(f"{prefix}-cold-solve")
         if ours and cold:
             peaks = ours["peak_megabytes"], cold["peak_megabytes"]
@@ -152,7 +154,7 @@ def reduced_model_table(results: Results) -> str:
 
 def untuned_table(results: Results) -> str:
     """Cases that played no part in choosing the defaults."""
-    fields = ("target_temperature", "status", "objective", "kkt_residual", "fom_solves")
+    fields = ("target_temperature", "status", "objective", "kkt_residual", *FINE_WORK)
     lines = []
     for name, row in ROWS.items():
         if name.startswith("untuned") and (record := results.get(name)):
@@ -167,22 +169,35 @@ def ranks_table(results: Results) -> str:
     """Two ranks beside one."""
     lines = []
     for label, method in (("default", "tunable_sqp"), ("cold solve", "cold-solve")):
-        one, two = (results.typical(f"re100-{ranks}ranks-{method}") for ranks in (1, 2))
+        one, two = (results.typical(f"{ranks}ranks-{method}") for ranks in (1, 2))
         if one and two:
             speed_up = f"{one['seconds'] / two['seconds']:.2f}"
             difference = f"{abs(one['objective'] - two['objective']):.0e}"
             lines.append([label, f"{two['seconds']:.1f} s", speed_up, difference])
-    header = ["Re = 100", "on two ranks", "speed-up", "change in the objective"]
+    header = ["148,004 unknowns", "on two ranks", "speed-up", "change in the objective"]
     return markdown("Two ranks", header, lines)
+
+
+def command_table(results: Results) -> str:
+    """The command as a user runs it: both of its solves, with imports and set-up."""
+    lines = []
+    for reynolds in PAPER_CASES:
+        empty, warm = (results.get(f"command-re{reynolds}-{cache}") for cache in ("empty", "warm"))
+        if empty and warm:
+            times = [f"{run['seconds']:.1f} s" for run in (empty, warm)]
+            lines.append([reynolds, *times, empty["kernels"], *(warm[f] for f in FINE_WORK)])
+    header = ["Re", "empty caches", "warm caches", "kernels", *(COLUMNS[f][0] for f in FINE_WORK)]
+    return markdown("The whole command", header, lines)
 
 
 def all_tables(results: Results) -> str:
     """Every table, with the rows that are finished."""
     outcome = ("status", *PAPER_FIELDS[:5])
-    work = ("fom_solves", "fom_factorizations", "coarse_solves", *PAPER_FIELDS[5:], "cpu_seconds")
+    work = (*FINE_WORK, "coarse_solves", *PAPER_FIELDS[5:], "cpu_seconds")
     tables = [
         speed_table(results),
         spread_table(results),
+        command_table(results),
         paper_table(results, "The paper's first table", PAPER_METHODS, outcome),
         paper_table(results, "The paper's second table", PAPER_METHODS[1:], work),
         mesh_table(results),

@@ -62,6 +62,7 @@ class Run:
     iterations: int
     fom_solves: int
     fom_factorizations: int
+    fom_back_solves: int
     coarse_solves: int
     rom_solves: int
     rom_size: int
@@ -136,7 +137,7 @@ def optimise(
     report = solver.solve(model, tee=tee, options=options).solver
     seconds = comm.bcast(time.perf_counter() - began)
     cpu_seconds = time.process_time() - cpu_began
-    counts = simulator.counts()
+    counts = simulator.counts() | {"fom_back_solves": simulator.full.counts.back_solves}
 
     controls = np.array([variable.value for variable in model.u.values()])
     return Run(
