@@ -237,16 +237,17 @@ class FullModel:
         with suppress(EvaluationError):
             if start is None and self.predictor is not None:
                 start = self.predictor(x)
+        known_x, state = min(
+            self._known_solutions(x), key=lambda known: np.sum((known[0] - x) ** 2)
+        )
         if start is not None:
             start = np.where(self.assembler.free_rows, start, self.problem.initial_state)
             try:
                 return newton(start, HASTY_DAMPING)
             except EvaluationError:
-                if self._states and self.gives_up_early:
+                left = [norm(self.comm, self.assembler.residual(s, x)) for s in (start, state)]
+                if self._states and self.gives_up_early and left[0] < left[1]:
                     raise
-        known_x, state = min(
-            self._known_solutions(x), key=lambda known: np.sum((known[0] - x) ** 2)
-        )
         try:
             return newton(state, HASTY_DAMPING if self._states else SMALLEST_DAMPING)
         except EvaluationError:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -73,6 +74,18 @@ class Projection:
         except EvaluationError:
             return np.inf
 
+    @cached_property
+    def _has_tangents(self) -> bool:
+        """Whether the state is right to first order, so that a large miss means a far move."""
+        x, true = self.snapshots.x, self.snapshots.sensitivities
+        if true.shape[1] < len(x):
+            return False
+        gap = self.basis @ self.model.sensitivities(x) - true
+        gaps, sizes = self.full.comm.allreduce(
+            np.array([np.sum(b**2, axis=0) for b in (gap, true)])
+        )
+        return bool(np.all(gaps <= (LARGEST_MISS / 10) ** 2 * sizes))
+
     def _checked(self, x: Array) -> tuple[Array, float]:
         """The correction uses the factors at hand, which may be those of a nearby state.
 
@@ -91,8 +104,7 @@ class Projection:
                 + np.finfo(float).tiny
             )
             miss = norm(comm, correction) / max(norm(comm, state - self.snapshots.state), least)
-            # Without all sensitivities the state misses even on a short move.
-            is_near = miss < LARGEST_MISS or self.snapshots.directions.shape[1] < len(x)
+            is_near = miss < LARGEST_MISS or not self._has_tangents
             self._checks[x.tobytes()] = (
                 np.where(np.isfinite(error) & is_near, error, np.inf),
                 miss if np.isfinite(miss) else np.inf,
