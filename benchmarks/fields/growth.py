@@ -1,5 +1,6 @@
 """How the work grows with the number of controls, and what the default surrogate costs."""
 
+import gc
 import resource
 import time
 from typing import Any
@@ -86,6 +87,7 @@ def steady(name: str, surrogate: str | None, tee: bool = False) -> dict[str, Any
     declare, cells, coarse_cells, bounds = STEADY[name]
     problem, coarse = declare(cells), [declare(coarse_cells)] if coarse_cells else []
     Simulator(problem, coarse, surrogate).compile()
+    gc.collect()
     began = time.process_time()
     simulator = Simulator(problem, coarse, surrogate)
     model = pyo.ConcreteModel()
