@@ -158,7 +158,7 @@ class FullModel:
         x, tolerance = self._checked(x), max(tolerance, self.tolerance)
         state, reached = self._states.get(x.tobytes(), (start, np.inf))
         if state is None or reached > tolerance:
-            self.counts.solves += x.tobytes() not in self._states
+            self.counts.solves += reached == np.inf
             try:
                 state, reached = self._find_state(x, state, tolerance), tolerance
             except EvaluationError:
@@ -174,7 +174,7 @@ class FullModel:
         return self._states.get(x.tobytes(), (None, np.inf))[1] <= self.tolerance
 
     def remember(self, x: Array, state: Array, tolerance: float = 0.0) -> None:
-        """Take ``state`` as the solution for ``x``, to this tolerance."""
+        """Take ``state`` as the solution for ``x``, to this tolerance; with ``inf``, as a guess."""
         key = self._checked(x).tobytes()
         self._states.pop(key, None)
         self._states[key] = state, tolerance

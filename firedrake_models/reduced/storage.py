@@ -53,7 +53,7 @@ def load_model(
         parts["errors"] = np.zeros(len(parts["outputs"]))
         parts["adjoints"] = np.zeros((len(parts["state"]), len(parts["outputs"])))
     tangent = Tangent(level.full, **parts)
-    level.full.remember(tangent.x, tangent.state, 0.0 if tangent.is_solved else 1.0)
+    level.full.remember(tangent.x, tangent.state, 0.0 if tangent.is_solved else np.inf)
     return projection, tangent, errors
 
 

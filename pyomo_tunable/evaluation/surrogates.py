@@ -136,7 +136,7 @@ def build_surrogate(
         built = box.call("restore", "build_seconds", lambda: builder.restore(state, request), False)
         return CheckedSurrogate(box, built, (x.copy(), key))
 
-    if has_state and box.memory.has_restored:
+    if has_state and box.memory.has_restored and box.lacks("value", x):
         box.before_paying("value")
     box.ledger.check_time()
     # The package's own builders do nothing expensive but through the box.

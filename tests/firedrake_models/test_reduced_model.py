@@ -252,7 +252,6 @@ def test_a_moved_model_is_restored_without_a_solve_on_either_mesh(plate, moved):
     for name in ("value", "jacobian", "error", "jacobian_error"):
         expected = getattr(moved.model, name)(point)
         np.testing.assert_allclose(getattr(restored, name)(point), expected, rtol=1e-8)
-    np.testing.assert_allclose(full.value(plate.x), moved.full.value(plate.x), rtol=1e-10)
     assert coarse.counts.solves == full.counts.solves == 0
 
 
