@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 from benchmarks.boussinesq.command import time_command
+from benchmarks.boussinesq.messages import monitoring
 from benchmarks.boussinesq.rows import ROWS, Results, source_of_target
 from benchmarks.boussinesq.tables import all_tables
 
@@ -23,6 +24,7 @@ def run_row(name: str, results: Results) -> None:
     log = results.folder / f"{name}.log"
     print(f"{name} (log in {log}) ...", end=" ", flush=True)
     launcher = ["mpiexec", "-n", str(row.ranks)] if row.ranks > 1 else []
+    launcher += monitoring(name, results) if name.startswith("messages") else []
     command = [sys.executable, "-m", "benchmarks.boussinesq.measure", name, str(results.folder)]
     with log.open("w") as stream:
         if row.method.endswith("-cache"):

@@ -128,6 +128,9 @@ def measure(row: Row, flow: Boussinesq, results: Results) -> dict[str, Any]:
     """The record of one row."""
     if row.method == "cold-solve":
         return cold_solve(flow)
+    if row.method == "set-up":
+        make_simulator(flow, METHODS["tunable_sqp"])
+        return {"seconds": 0.0}
     if row.method == "reduced-model":
         return reduced_model(flow)
     if row.method == "unconstrained":

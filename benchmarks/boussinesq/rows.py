@@ -49,6 +49,8 @@ def _rows() -> dict[str, Row]:
         rows[f"re100-r{refinement}-reduced-model"] = Row("reduced-model", 100, 20000, refinement)
     for suffix, method, ranks in product(ROUNDS, ("tunable_sqp", "cold-solve"), (1, 2)):
         rows[f"{ranks}ranks-{method}{suffix}"] = Row(method, 100, 20000, 16, 0.789838, ranks=ranks)
+    for method in ("set-up", "tunable_sqp"):
+        rows[f"messages-{method}"] = Row(method, 100, 20000, 16, 0.789838, ranks=2)
     for (reynolds, (grashof, refinement)), cache in product(PAPER_CASES.items(), ("empty", "warm")):
         rows[f"command-re{reynolds}-{cache}"] = Row(f"{cache}-cache", reynolds, grashof, refinement)
     others = {

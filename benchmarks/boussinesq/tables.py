@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from statistics import geometric_mean
 
+from benchmarks.boussinesq.messages import traffic
 from benchmarks.boussinesq.rows import (
     MESH_STUDY,
     PAPER_CASES,
@@ -178,6 +179,15 @@ def ranks_table(results: Results) -> str:
     return markdown("Two ranks", header, lines)
 
 
+def messages_table(results: Results) -> str:
+    """What two ranks send each other in one optimisation, beyond its set-up."""
+    lines = []
+    if results.get("messages-tunable_sqp") and results.get("messages-set-up"):
+        whole, before = (traffic(f"messages-{name}", results) for name in ("tunable_sqp", "set-up"))
+        lines.append([f"{whole[0] - before[0]:,}", f"{(whole[1] - before[1]) / 1e6:.0f} MB"])
+    return markdown("Messages on two ranks", ["messages", "size"], lines)
+
+
 def command_table(results: Results) -> str:
     """The command as a user runs it: both of its solves, with imports and set-up."""
     lines = []
@@ -204,5 +214,6 @@ def all_tables(results: Results) -> str:
         reduced_model_table(results),
         untuned_table(results),
         ranks_table(results),
+        messages_table(results),
     ]
     return "\n".join(tables)
