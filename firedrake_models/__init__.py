@@ -1,6 +1,8 @@
 """Firedrake simulations as tunable blocks of a Pyomo model."""
 
 import os
+import signal
+from contextlib import suppress
 from importlib.util import find_spec
 
 # Firedrake runs in parallel through MPI, and threads inside each rank slow it down.
@@ -19,5 +21,9 @@ if find_spec("firedrake") is None:
 from firedrake_models.block import Simulator
 from firedrake_models.problem import Expansion, SteadyProblem
 from firedrake_models.taped import TapedSimulator
+
+# PETSc ends the process at a broken pipe, as when a pool's worker dies. Python would raise.
+with suppress(ValueError, TypeError):  # not the main thread, or not Python's handler
+    signal.signal(signal.SIGPIPE, signal.getsignal(signal.SIGPIPE))
 
 __all__ = ["Expansion", "Simulator", "SteadyProblem", "TapedSimulator"]

@@ -3,6 +3,8 @@ import pytest
 
 from firedrake_models import Expansion, SteadyProblem
 
+import os
+
 import firedrake as fd  # isort: skip
 from firedrake import dx, grad, inner  # isort: skip
 
@@ -87,3 +89,11 @@ def test_a_coefficient_that_was_interpolated_beforehand_is_pointed_out():
 def test_a_misfit_that_was_interpolated_beforehand_is_pointed_out():
     with pytest.warns(UserWarning, match="output 'misfit' depends on neither"):
         declare(outputs={"mean": STATE * dx, "misfit": FIELD**2 * fd.ds + SOURCE**2 * dx(MESH)})
+
+
+def test_a_broken_pipe_is_an_exception_although_petsc_is_loaded():
+    reader, writer = os.pipe()
+    os.close(reader)
+    with pytest.raises(BrokenPipeError):
+        os.write(writer, b"lost")
+    os.close(writer)
