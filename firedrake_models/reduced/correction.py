@@ -88,8 +88,11 @@ def corrected(last: ReducedSurrogate, x: Array, weights: Array) -> Tangent | Non
         return None
 
     # The state's error acts on the Jacobian as a move of that size does.
-    start = projection.snapshots.x if last.is_built_at(x) else old.x
-    move = norm(comm, last.lift.up(projection.state(x) - projection.state(start)))
+    start, origin = old.x, old.state
+    if last.is_built_at(x):  # carried here
+        start = projection.snapshots.x
+        origin = last.state(start)
+    move = norm(comm, guess - origin)
     change = lengths(projection.model.jacobian(x) - projection.model.jacobian(start))
     errors = tangent.jacobian_errors + (rate * size / move * change if move else 0.0)
     return _judged(last, replace(tangent, jacobian_errors=errors, is_solved=False), weights)
