@@ -154,7 +154,7 @@ def reduced_model_table(results: Results) -> str:
 
 
 def untuned_table(results: Results) -> str:
-    """Cases that played no part in choosing the defaults."""
+    """Other flows, targets and starts than the paper's."""
     fields = ("target_temperature", "status", "objective", "kkt_residual", *FINE_WORK)
     lines = []
     for name, row in ROWS.items():

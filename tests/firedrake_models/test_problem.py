@@ -1,9 +1,9 @@
+import os
+
 import numpy as np
 import pytest
 
 from firedrake_models import Expansion, SteadyProblem
-
-import os
 
 import firedrake as fd  # isort: skip
 from firedrake import dx, grad, inner  # isort: skip
