@@ -137,8 +137,9 @@ class Linearisation:
         budget = self.budget / (1 + EXTRA_COLUMN_COST * (rhs.shape[1] - 1))
         if budget < 2:
             return None
+        has_guess = self._comm.allreduce(int(start.any()))
         # From a guess few steps are left, so that the matrix may not pay.
-        by_forms = transpose and self._comm.allreduce(int(start.any()))
+        by_forms = transpose and has_guess
 
         def product(block: Array) -> Array:
             if by_forms:
@@ -152,7 +153,7 @@ class Linearisation:
             needed_rate = tolerance ** (1 / budget)
             if not norm(self._comm, defect) <= needed_rate * norm(self._comm, solution):
                 return None
-        first = self.back_solve(rhs - product(start), transpose)
+        first = self.back_solve(rhs - product(start) if has_guess else rhs, transpose)
         # Columns of unit size, so that a small one is as accurate as a large one.
         scale = np.sqrt(self._comm.allreduce(np.sum((start + first) ** 2, axis=0)))
         scale[scale == 0] = 1.0
