@@ -1,5 +1,7 @@
 """What is particular to the baseline."""
 
+import signal
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -7,6 +9,14 @@ from pytest import approx
 from scipy.sparse.linalg import aslinearoperator
 
 from pyomo_tunable import EvaluationError, TunableObjective
+from pyomo_tunable.solvers.ipopt import bundled, driver
+
+
+@pytest.fixture(autouse=True, params=["cyipopt", "casadi"])
+def binding(request, monkeypatch):
+    if request.param == "casadi":
+        monkeypatch.setattr(driver, "binding", lambda: bundled)
+    return request.param
 
 
 def solve(m, **keywords):
@@ -82,3 +92,26 @@ def test_success_on_the_scaled_problem_alone_is_not_optimal():
 def test_a_wrong_gradient_is_not_optimal(disc):
     info = solve(disc(jacobian=lambda x: disc.jacobian(x)[:, ::-1]), max_iter=40)
     assert info.reason != "optimal"
+
+
+def test_the_version_is_the_one_that_ipopt_prints(disc, capfd):
+    solve(disc(), print_level=5)
+    version = ".".join(map(str, pyo.SolverFactory("tunable_ipopt").version()))
+    assert f"This is Ipopt version {version}," in capfd.readouterr().out
+    assert version in driver.description()
+
+
+def test_a_bug_in_a_callback_reaches_the_caller(disc):
+    def value(x):
+        return disc.value(x) if x[1] < 0 else {}["missing"]
+
+    with pytest.raises(KeyError, match="missing"):
+        solve(disc(value=value))
+
+
+def test_a_signal_between_two_callbacks_is_not_lost():
+    calls, handler = bundled._Calls(None, 0), signal.getsignal(signal.SIGINT)
+    with pytest.raises(KeyboardInterrupt), calls.holding_errors():
+        signal.raise_signal(signal.SIGINT)
+        went_on = calls.guarded(lambda: True)(None)
+    assert not went_on and signal.getsignal(signal.SIGINT) is handler

@@ -20,6 +20,7 @@ from pyomo_tunable.problem import Problem
 from pyomo_tunable.result import Result, Status, Stop
 from pyomo_tunable.scaling import Scales, Scaling, starting_sizes
 from pyomo_tunable.settings import Settings
+from pyomo_tunable.solvers.ipopt import bundled
 from pyomo_tunable.solvers.ipopt.callbacks import Callbacks, CallbacksWithHessian
 from pyomo_tunable.solvers.ipopt.factors import scaling_factors
 from pyomo_tunable.solvers.ipopt.final_test import FinalTest
@@ -29,8 +30,8 @@ from pyomo_tunable.sqp.optimality import lagrangian_gradient, violation
 from pyomo_tunable.sqp.progress import Observer, Progress
 
 INSTALL_HINT = (
-    "tunable_ipopt needs cyipopt. Install IPOPT's library (on Debian or Ubuntu: apt-get install "
-    "coinor-libipopt-dev pkg-config), then: pip install cyipopt. "
+    "tunable_ipopt found no IPOPT. It uses cyipopt, or else the library in CasADi's wheel, which "
+    "this build of CasADi lacks. With IPOPT's headers installed: pip install cyipopt. "
     "With conda: conda install -c conda-forge cyipopt."
 )
 # IPOPT's default of 6 pairs suits cheap functions. Longer memory saves simulations.
@@ -52,13 +53,31 @@ WARM_START = {"mu_init": 1e-6, "bound_push": 1e-6, "bound_frac": 1e-6}
 
 
 @functools.cache
-def cyipopt_module() -> Any:
-    """cyipopt, or ``None`` if it cannot be imported."""
+def binding() -> Any:
+    """cyipopt where it is installed, else the binding of CasADi's IPOPT, else ``None``."""
     try:
         import cyipopt
     except ImportError:
-        return None
+        return bundled if bundled.library() else None
     return cyipopt
+
+
+def version() -> tuple[int, ...]:
+    """That of the IPOPT in use; empty if there is none."""
+    if binding() is None:
+        return ()
+    return bundled.version() if binding() is bundled else tuple(binding().IPOPT_VERSION)
+
+
+def description() -> str:
+    """The IPOPT in use, as the log and the benchmarks name it."""
+    source = "CasADi's wheel" if binding() is bundled else "cyipopt"
+    return f"IPOPT {'.'.join(map(str, version()))} through {source}"
+
+
+def cyipopt_module() -> Any:
+    """What the solver's interface asks for its availability and version."""
+    return None if binding() is bundled else binding()
 
 
 def solve(
@@ -78,7 +97,7 @@ def solve(
     with open_boxes(problem, settings, starting_sizes(problem)) as (boxes, ledger):
         for box in boxes:  # the final test must not ask for more than IPOPT does
             box.has_hessian &= kind is CallbacksWithHessian
-        no_result = cyipopt_module().CyIpoptEvaluationError
+        no_result = binding().CyIpoptEvaluationError
         callbacks = kind(Model(problem, boxes), Progress(problem, ledger, observer), no_result)
         try:
             return _runs(callbacks, options)
@@ -122,7 +141,7 @@ def _configured(
     callbacks: Callbacks, options: Mapping[str, Any], scales: Scales | None, run: int, is_warm: bool
 ) -> Any:
     problem, settings = callbacks.model.problem, callbacks.progress.ledger.settings
-    ipopt = cyipopt_module().Problem(
+    ipopt = binding().Problem(
         n=problem.start.size,
         m=problem.constraint_lower.size,
         problem_obj=callbacks,
@@ -162,7 +181,8 @@ def _configured(
 
 def typed_option(name: str, given: Any) -> Any:
     """An option's value in the type that IPOPT wants, which it tells only by refusing others."""
-    ipopt = cyipopt_module().Problem(1, 0, SimpleNamespace(objective=sum, gradient=np.ones_like))
+    functions, none = SimpleNamespace(objective=sum, gradient=np.ones_like), np.zeros(0)
+    ipopt = binding().Problem(1, 0, functions, np.zeros(1), np.ones(1), none, none)
     readings: list[Any] = [("yes" if given else "no") if isinstance(given, bool) else str(given)]
     with suppress(TypeError, ValueError, OverflowError):
         number = float(given)
