@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pyomo_tunable.arrays import EPSILON, Array
+from pyomo_tunable.arrays import EPSILON, Array, Mask
 
 # Evaluates several points, perhaps side by side. A point that fails gives None.
 Batch = Callable[[Sequence[Array]], list[Array | None]]
@@ -99,6 +99,11 @@ def measure_noise(
         if variation.all():
             break
     return np.where(noise > 4 * EPSILON * np.abs(value), noise, 0.0), variation
+
+
+def is_round(numbers: Array, digits: int = MOST_DIGITS) -> Mask:
+    """Whether each number can be written with that many significant digits."""
+    return _digits(numbers) <= digits
 
 
 def _exponents(numbers: Array) -> Array:

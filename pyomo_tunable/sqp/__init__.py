@@ -55,6 +55,9 @@ def solve(problem: Problem, settings: Settings, observer: Observer | None = None
             return progress.result(status, str(error))
         except KeyboardInterrupt:
             return progress.result(Status.INTERRUPTED)
+        except BaseException as error:
+            progress.attach_to(error)
+            raise
 
 
 def _iterate(model: Model, path: list[Array], progress: Progress) -> NoReturn:

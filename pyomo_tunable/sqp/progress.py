@@ -89,6 +89,10 @@ class Progress:
             raise Stop(Status.ITERATION_LIMIT)
         self.ledger.check_time()
 
+    def attach_to(self, error: BaseException) -> None:
+        """Lets an exception that ends the solve carry the best point, for ``best_so_far``."""
+        vars(error)["_best_so_far"] = self.result(Status.INTERRUPTED)
+
     def result(self, status: Status, detail: str = "") -> Result:
         """The best point with ``status``. Without one, the start, and NaN for what is unknown."""
         problem, best, size = self.problem, self._best, self.problem.start.size
@@ -111,6 +115,12 @@ class Progress:
             detail=detail,
             warnings=list(self.ledger.warnings.values()),
         )
+
+
+def best_so_far(error: BaseException) -> Result | None:
+    """The best point of the solve that ``error`` ended, if there was one. It can be asked once."""
+    result: Result | None = vars(error).pop("_best_so_far", None)
+    return result if result is not None and np.isfinite(result.objective) else None
 
 
 def _is_true(iterate: Iterate) -> bool:
