@@ -106,7 +106,12 @@ class Settings:
         None, _function, "Called with each outer iteration's record. Return True to stop."
     )
     executor: Executor | None = _option(
-        None, _executor, "Runs finite differences and independent blocks side by side."
+        None, _executor, "Makes every call of the blocks' true functions, side by side."
+    )
+    workers: int | None = _option(
+        None,
+        _number("a whole number, 1 or more", lambda number: number >= 1, int),
+        "How many calls the executor can run at once, where it does not tell or changes.",
     )
     difference_step: float = _option(
         _Unset(1.5e-8),

@@ -1,8 +1,9 @@
 """A block's true functions. Every call is checked, copied, cached, counted and recorded here."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,10 @@ from pyomo_tunable.arrays import Array, dense
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.differences import Differences
 from pyomo_tunable.evaluation.ledger import Ledger
-from pyomo_tunable.evaluation.memory import Memory
+from pyomo_tunable.evaluation.memory import Memory, address
 from pyomo_tunable.evaluation.resolution import Resolution
 from pyomo_tunable.evaluation.shapes import Layout, as_array
-from pyomo_tunable.evaluation.side_by_side import run_side_by_side
+from pyomo_tunable.evaluation.workers import Call, Workers
 from pyomo_tunable.problem import Block
 from pyomo_tunable.record import Record
 
@@ -40,7 +41,10 @@ class BlackBox:
         ledger: Ledger,
         memory: Memory,
         reports_departure: bool = False,
+        workers: Workers | None = None,
     ) -> None:
+        """All boxes of a solve share its ``workers``."""
+        self.workers = workers or Workers(ledger)
         self.block = block
         self.differences = differences
         self.ledger = ledger
@@ -93,12 +97,12 @@ class BlackBox:
 
     def values(self, points: Sequence[Array]) -> list[Array | None]:
         """The outputs at several points, side by side if possible; ``None`` where they fail."""
-        for x in sorted(points, key=lambda x: self.lacks("value", x)):
-            if self.lacks("value", x):
+        if self._reports_departure and self.memory.is_retracing:
+            unpaid = [self.lacks("value", x) for x in points]
+            if any(unpaid):
+                self.values([x for x, lacks in zip(points, unpaid, strict=True) if not lacks])
                 self.before_paying("value")
-                break
-            self._record("value", x, NO_KEY)
-        run_side_by_side([(self, x) for x in points], "value")
+        self.workers.run(self.calls("value", points))
         records = [self._record("value", x, NO_KEY) for x in points]
         return [record.arrays.get("result") for record in records]
 
@@ -124,13 +128,28 @@ class BlackBox:
         record = self.memory.known(kind, x, NO_KEY)
         return record is not None and record.failure is None
 
-    def lacks(self, kind: str, x: Array) -> bool:
-        """Whether it takes a call of the block's own callback to get this value or Jacobian."""
-        return (
-            getattr(self.block, kind) is not None
-            and self.memory.known(kind, x, NO_KEY) is None
-            and not self.memory.is_stored(kind, x, NO_KEY)
-        )
+    def is_new(self, x: Array) -> bool:
+        """Whether the solve has yet to see a run at ``x``, be it paid for or not.
+
+        Decisions ask this, so that they are the same whatever a checkpoint holds.
+        """
+        return self.memory.known("value", x, NO_KEY) is None
+
+    def lacks(self, kind: str, x: Array, key: Array = NO_KEY) -> bool:
+        """Whether it takes a call of the block's own callback to get this result."""
+        return getattr(self.block, kind) is not None and not self.memory.holds(kind, x, key)
+
+    def calls(self, kind: str, points: Iterable[Array], key: Array = NO_KEY) -> Iterator[Call]:
+        """The calls that these results still take. What they return is kept until it is used."""
+        for x in points:
+            if self.lacks(kind, x, key):
+                yield Call(
+                    getattr(self.block, kind),
+                    (x.copy(), key.copy()) if kind == "hessian" else (x.copy(),),
+                    partial(self._receive, kind, x.copy(), key),
+                    name=(self, kind, address(x, key)),
+                    is_counted=kind == "value",
+                )
 
     def catch_up(self, build: Record) -> None:
         """Takes the stored value and Jacobian that a restored build once asked for.
@@ -210,19 +229,18 @@ class BlackBox:
     def _record(self, kind: str, x: Array, key: Array) -> Record:
         if (record := self.memory.known(kind, x, key)) is not None:
             return record
-        if self.memory.is_stored(kind, x, key):
+        if not self.memory.holds(kind, x, key):
+            self.before_paying(kind, x)
+            self.workers.run(self.calls(kind, [x], key))
+        if (record := self.memory.take_arrived(kind, x, key)) is None:
+            record = self._counted(self.memory.restore(kind, x, key))
             self.ledger.costs.restored += kind == "value"
-            return self._keep(self.memory.restore(kind, x, key))
-        self.before_paying(kind, x)
-        self.ledger.check_time()
-        if kind == "value":
-            self.ledger.require_budget()
-        arguments = (x.copy(), key.copy()) if kind == "hessian" else (x.copy(),)
-        return self.receive(kind, x, lambda: getattr(self.block, kind)(*arguments), key)
+        self.memory.keep(record)
+        if kind == "value" and record.failure is None:
+            self.resolution.observe(record.x, record.arrays["result"])
+        return record
 
-    def receive(
-        self, kind: str, x: Array, produce: Callable[[], Any], key: Array = NO_KEY
-    ) -> Record:
+    def _receive(self, kind: str, x: Array, key: Array, produce: Callable[[], Any]) -> None:
         """Checks, counts and stores what ``produce`` returns: the answer of a callback at ``x``."""
         read = getattr(self.layout, "compact_jacobian" if kind == "jacobian" else kind)
 
@@ -236,18 +254,15 @@ class BlackBox:
         else:
             if isinstance(result, LinearOperator):
                 result = self.guarded_operator(result, kind, "simulation_seconds")
-                return self._keep(Record(self.block.name, kind, x, key, {"result": result}))
-            result = self.ledger.from_root(result)
+            else:
+                result = self.ledger.from_root(result)
             record = Record(self.block.name, kind, x, key, {"result": result})
-        self._keep(record)
-        self.memory.write(record)
-        return record
+        self.memory.arrive(self._counted(record))
+        if not isinstance(record.arrays.get("result"), LinearOperator):
+            self.memory.write(record)
 
-    def _keep(self, record: Record) -> Record:
+    def _counted(self, record: Record) -> Record:
         costs, counter = self.ledger.costs, COUNTERS[record.kind]
         setattr(costs, counter, getattr(costs, counter) + 1)
         costs.failures += record.failure is not None
-        self.memory.keep(record)
-        if record.kind == "value" and record.failure is None:
-            self.resolution.observe(record.x, record.arrays["result"])
         return record

@@ -10,6 +10,7 @@ from pyomo_tunable.evaluation.blackbox import BlackBox
 from pyomo_tunable.evaluation.differences import Differences
 from pyomo_tunable.evaluation.ledger import Ledger
 from pyomo_tunable.evaluation.memory import Memory
+from pyomo_tunable.evaluation.workers import Workers
 from pyomo_tunable.problem import Problem
 from pyomo_tunable.settings import Settings
 
@@ -38,7 +39,7 @@ def open_boxes(
         )
         notes = ledger.from_root([] if checkpoint is None else checkpoint.warnings)
         ledger.warnings.update({note: note for note in notes})
-        boxes, by_block = [], defaultdict(list)
+        boxes, by_block, workers = [], defaultdict(list), Workers(ledger)
         for record in stored:
             by_block[record.block].append(record)
         for block in problem.blocks:
@@ -46,5 +47,5 @@ def open_boxes(
             step, trusted = settings.difference_step, settings.is_set("difference_step")
             differences = Differences(lower, upper, sizes[block.inputs], step, trusted)
             memory = Memory(ledger, by_block[block.name], checkpoint)
-            boxes.append(BlackBox(block, differences, ledger, memory, reports_departure))
+            boxes.append(BlackBox(block, differences, ledger, memory, reports_departure, workers))
         yield boxes, ledger

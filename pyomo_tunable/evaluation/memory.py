@@ -27,7 +27,8 @@ class Journal(Protocol):
         """Returns once ``record`` is on disk."""
 
 
-def _address(*arrays: Array) -> bytes:
+def address(*arrays: Array) -> bytes:
+    """What a call with these arguments is filed under."""
     return hashlib.blake2b((np.concatenate(arrays) + 0.0).tobytes(), digest_size=16).digest()
 
 
@@ -38,18 +39,19 @@ class Memory:
         self._ledger = ledger
         self._journal = journal
         self._known: dict[str, dict[bytes, Record]] = {"value": {}, "jacobian": {}, "hessian": {}}
-        self._stored = {(record.kind, _address(record.x, record.key)): record for record in stored}
-        self._places = {address: place for place, address in enumerate(self._stored)}
+        self._stored = {(record.kind, address(record.x, record.key)): record for record in stored}
+        self._places = {name: place for place, name in enumerate(self._stored)}
         # A block that never got beyond its first point may have been mended, so it is tried again.
         if len({record.x.tobytes() for record in self._stored.values()}) == 1:
             self._stored = {key: r for key, r in self._stored.items() if r.failure is None}
+        self._arrived: dict[tuple[str, bytes], Record] = {}
         self._runs: dict[bytes, Record] = {}
         self._listed_runs: list[Record] = []
         self._stored_runs = [
             r for r in self._stored.values() if r.kind == "value" and r.failure is None
         ]
-        self._unused = Counter(_address(record.x) for record in self._stored.values())
-        self._points = list({_address(r.x): r.x for r in self._stored.values()}.items())
+        self._unused = Counter(address(record.x) for record in self._stored.values())
+        self._points = list({address(r.x): r.x for r in self._stored.values()}.items())
         self._neighbours = (
             Neighbours(np.array([x for _, x in self._points])) if self._points else None
         )
@@ -62,7 +64,7 @@ class Memory:
     @property
     def is_retracing(self) -> bool:
         """Whether the checkpoint's last simulation is still ahead of this solve."""
-        return bool(self._stored_runs) and _address(self._stored_runs[-1].x) not in self._runs
+        return bool(self._stored_runs) and address(self._stored_runs[-1].x) not in self._runs
 
     @property
     def has_restored(self) -> bool:
@@ -78,42 +80,59 @@ class Memory:
             for record in self._stored.values()
             if record.kind == "jacobian" and record.failure is None
         ]
-        return [x for x in differentiated if _address(x) in self._runs] or [
+        return [x for x in differentiated if address(x) in self._runs] or [
             r.x for r in self._stored_runs[-1:]
         ]
 
     def _list(self, record: Record) -> None:
-        if (address := _address(record.x)) not in self._runs:
-            self._runs[address] = record
+        if (name := address(record.x)) not in self._runs:
+            self._runs[name] = record
             self._listed_runs.append(record)
 
     def known(self, kind: str, x: Array, key: Array) -> Record | None:
         """A result that this solve has already seen."""
-        return self._known[kind].get(_address(x, key))
+        return self._known[kind].get(address(x, key))
+
+    def holds(self, kind: str, x: Array, key: Array) -> bool:
+        """Whether this result is paid for: seen, stored, or arrived and not yet used."""
+        name = address(x, key)
+        return (
+            name in self._known[kind]
+            or (kind, name) in self._arrived
+            or (kind, name) in self._stored
+        )
+
+    def arrive(self, record: Record) -> None:
+        """Sets a new result aside, so that the order of arrivals changes no decision."""
+        self._arrived[record.kind, address(record.x, record.key)] = record
+
+    def take_arrived(self, kind: str, x: Array, key: Array) -> Record | None:
+        """A result that was set aside."""
+        return self._arrived.pop((kind, address(x, key)), None)
 
     def is_stored(self, kind: str, x: Array, key: Array) -> bool:
         """Whether the checkpoint holds this result and the solve has yet to use it."""
-        return (kind, _address(x, key)) in self._stored
+        return (kind, address(x, key)) in self._stored
 
     def is_stored_before(self, kind: str, key: Array, later: Record) -> bool:
         """Whether ``is_stored`` holds at the point of ``later``, for an earlier entry than that."""
         return self.is_stored(kind, later.x, key) and (
-            self._places[kind, _address(later.x, key)]
-            < self._places[later.kind, _address(later.x, later.key)]
+            self._places[kind, address(later.x, key)]
+            < self._places[later.kind, address(later.x, later.key)]
         )
 
     def restore(self, kind: str, x: Array, key: Array) -> Record:
         """Takes a result from the checkpoint."""
-        self._last_restored = _address(x)
+        self._last_restored = address(x)
         self._unused[self._last_restored] -= 1
-        return self._stored.pop((kind, _address(x, key)))
+        return self._stored.pop((kind, address(x, key)))
 
     def keep(self, record: Record) -> None:
         """Makes a result known to this solve."""
-        known, address = self._known[record.kind], _address(record.x, record.key)
+        known, name = self._known[record.kind], address(record.x, record.key)
         if record.kind == "value" and record.failure is None:
             self._list(record)
-        known[address] = record
+        known[name] = record
         if len(known) > KEPT_DERIVATIVES.get(record.kind, np.inf):
             del known[next(iter(known))]
 
@@ -142,7 +161,7 @@ class Memory:
             return x
         radius = REPLAY_SLACK * self._neighbours.distance(x, origin)
         for number in self._neighbours.within(x, radius):
-            address, point = self._points[number]
-            if self._unused[address] > 0 or address == self._last_restored:
+            name, point = self._points[number]
+            if self._unused[name] > 0 or name == self._last_restored:
                 return point
         return x

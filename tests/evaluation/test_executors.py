@@ -59,7 +59,7 @@ def test_differences_on_a_pool_take_the_same_steps(simulators, pool, tmp_path):
     assert (pooled.x.tolist(), pooled.simulations) == (alone.x.tolist(), alone.simulations)
     calls = {int(file.name): file.stat().st_size for file in tmp_path.iterdir()}
     assert sum(calls.values()) == pooled.simulations
-    assert calls[os.getpid()] < pooled.simulations / 2
+    assert os.getpid() not in calls
 
 
 def test_independent_blocks_run_in_the_workers(simulators, pool, tmp_path):

@@ -1,8 +1,5 @@
 """Blocks without a Jacobian, on models fitted to their runs."""
 
-import threading
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -86,23 +83,6 @@ def test_a_block_is_not_simulated_in_anothers_inner_iteration(counted, gradient)
     assert [x.value for x in m.x.values()] == approx([1, 1, 1], abs=1e-4)
     assert len(plain.points) < info.surrogate_calls
     assert gradient is None or len(plain.points) <= info.surrogate_builds + 1
-
-
-def test_idle_workers_run_beside_each_step(solve_box):
-    threads = []
-
-    def value(x):
-        threads.append(threading.current_thread())
-        return bowl(x)
-
-    with ThreadPoolExecutor(3) as executor:
-        result = solve_box(np.full(6, 3.0), value, executor=executor)
-    alone = sum(thread is threading.main_thread() for thread in threads)
-    assert result.x == approx(np.linspace(1, 2, 6), abs=1e-4)
-    assert (
-        alone + (len(threads) - alone) / 3
-        < 0.8 * solve_box(np.full(6, 3.0), bowl).costs.simulations
-    )
 
 
 def test_thousands_of_outputs(solve_box):

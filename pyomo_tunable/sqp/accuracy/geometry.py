@@ -2,7 +2,6 @@
 
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.evaluation.blackbox import BlackBox
-from pyomo_tunable.evaluation.side_by_side import workers
 from pyomo_tunable.sqp.accuracy.fitted import Interpolant
 from pyomo_tunable.sqp.accuracy.last_runs import last_runs, lower_among
 from pyomo_tunable.sqp.accuracy.outer import OuterIteration
@@ -23,7 +22,7 @@ class Geometry:
         self._outer = outer
         self._doubts: list[Doubt] = []
         self._runs, self._center, self._tested = 0, b"", set[BlackBox]()
-        self._workers = workers(outer.settings.executor) or 1
+        self._workers = outer.models.boxes[0].workers.count
 
     def refines(self, search: LineSearch | None, is_final: bool) -> bool:
         """Makes the run that helps most, if the step from the iterate is too uncertain without."""

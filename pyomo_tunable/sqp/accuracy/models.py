@@ -83,6 +83,8 @@ class Models:
             if box.block.surrogate is None or any(box is b for b, _ in extra)
         ]
         run_side_by_side([*((box, x[box.block.inputs]) for box in sure), *extra], "value")
+        for box, point in extra:
+            box.values([point])
 
 
 def is_anchored(point: Point) -> bool:

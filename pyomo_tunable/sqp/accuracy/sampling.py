@@ -103,10 +103,7 @@ def best_runs(doubt: Doubt, count: int, reach: float) -> list[Array]:
         candidates = model.at(np.outer(distances, direction))
         steps = model.scaled(candidates)
         usable = np.array(
-            [
-                step.any() and model.box.lacks("value", x)
-                for step, x in zip(steps, candidates, strict=True)
-            ]
+            [step.any() and model.box.is_new(x) for step, x in zip(steps, candidates, strict=True)]
         )
         variance = np.square(direction @ root).sum()
         if not (usable.any() and variance > 0):

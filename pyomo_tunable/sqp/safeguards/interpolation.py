@@ -1,7 +1,6 @@
 """Fits models to the runs of a block without a Jacobian, where that beats finite differences."""
 
 from pyomo_tunable.evaluation.blackbox import BlackBox
-from pyomo_tunable.evaluation.side_by_side import workers
 from pyomo_tunable.settings import Settings
 from pyomo_tunable.sqp.step.curvature import MAX_DENSE_INPUTS
 
@@ -16,15 +15,12 @@ def fitted_boxes(boxes: list[BlackBox], settings: Settings) -> list[BlackBox]:
     # A large block would lose its sparse derivatives in a model.
     if any(box.shape[1] > MAX_DENSE_INPUTS and box.block.surrogate is None for box in boxes):
         return []
-    idle = workers(settings.executor) or float("inf")
 
     def suits(box: BlackBox) -> bool:
         block, free = box.block, int((box.lower < box.upper).sum())
         if block.value is None or block.jacobian is not None or not 0 < free <= MOST_FITTED_INPUTS:
             return False
-        if block.surrogate is not None:
-            return hasattr(block.surrogate, "_trend")
-        return idle == 1 or idle < free
+        return block.surrogate is None or hasattr(block.surrogate, "_trend")
 
     suited = [box for box in boxes if suits(box)]
     return suited if len(suited) <= MOST_FITTED_BLOCKS else []
