@@ -24,12 +24,14 @@ class Log:
     On a terminal a progress line stays below the rows until ``finish`` or ``close``.
     """
 
-    def __init__(self, stream: TextIO, problem: Problem, solver_name: str) -> None:
+    def __init__(self, stream: TextIO, problem: Problem, solver_name: str, title: str = "") -> None:
         self._stream: TextIO | None = stream
         self._solver_name = solver_name
         self._rows = 0
         self._progress: Progress | None = None
-        self._write(f"This is {solver_name}, from pyomo-tunable.\n\n{_describe(problem)}\n")
+        self._write(
+            f"This is {title or solver_name}, from pyomo-tunable.\n\n{_describe(problem)}\n"
+        )
         if hasattr(stream, "isatty") and stream.isatty():
             self._progress = Progress(stream, "evaluating the starting point")
 

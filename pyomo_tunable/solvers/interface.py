@@ -58,10 +58,15 @@ class TunableSolver(SolverBase):
         """The function that solves, given the options that are not declared."""
         raise NotImplementedError
 
+    def title(self) -> str:
+        """How the first line of the log names the solver."""
+        return str(self.name)
+
     def run(self, model: Any, keywords: dict[str, Any]) -> Outcome:
         """Solves the model and leaves it as it is."""
         config = configured(self.config, keywords)
-        return run(model, config, self.algorithm(config.solver_options.value()), self.name)
+        algorithm = self.algorithm(config.solver_options.value())
+        return run(model, config, algorithm, self.name, self.title())
 
     def solve(self, model: Any, **keywords: Any) -> Results:
         """Solves the model. An error raised for the status has the results as ``results``."""
@@ -128,10 +133,13 @@ class TunableIpopt(TunableSolver):
     name = "tunable_ipopt"
 
     def available(self) -> Availability:
-        return Availability.FullLicense if ipopt.cyipopt_module() else Availability.NotFound
+        return Availability.FullLicense if ipopt.version() else Availability.NotFound
 
     def version(self) -> tuple[int, ...]:
-        return tuple(ipopt.cyipopt_module().IPOPT_VERSION) if self.available() else ()
+        return ipopt.version()
+
+    def title(self) -> str:
+        return f"{self.name} ({ipopt.description()})"
 
     def algorithm(self, other_options: dict[str, Any]) -> Algorithm:
         if not self.available():

@@ -33,7 +33,7 @@ logger = logging.getLogger("pyomo_tunable")
 NAMED_ROWS = 3
 
 
-def run(model: Any, config: Config, algorithm: Algorithm, name: str) -> Outcome:
+def run(model: Any, config: Config, algorithm: Algorithm, name: str, title: str) -> Outcome:
     """Solves ``model`` and writes the logs. The model stays as it is."""
     started, clock = datetime.datetime.now(datetime.UTC), time.perf_counter()
     translation, settings = translate(model), settings_of(config)
@@ -48,7 +48,7 @@ def run(model: Any, config: Config, algorithm: Algorithm, name: str) -> Outcome:
             if config.logfile is not None and ledger.is_root:
                 _require_own_log(config.logfile, settings.checkpoint)
                 streams.append(stack.enter_context(log_file(config.logfile)))
-            return [stack.enter_context(Log(stream, problem, name)) for stream in streams]
+            return [stack.enter_context(Log(stream, problem, name, title)) for stream in streams]
 
         def observe(iteration: Iteration) -> None:
             for log in logs:
