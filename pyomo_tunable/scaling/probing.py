@@ -82,6 +82,8 @@ def _probed(box: BlackBox, x: Array, magnitudes: Array, i: int, size: float, sta
         # Beyond the length over which the outputs are linear, there is no size left to find.
         if not np.isfinite(then).all() or ((now > 0) & (then > 3 * longer / size * now)).any():
             break
+        if now.any() and longer > 3 * size and not (then > 2 * now).any():  # they saturate
+            break
         if not then.any() and not np.isfinite(width) and size > first:
             break
         size, now = longer, then

@@ -69,6 +69,11 @@ class Scaling:
         self._movable = problem.lower < problem.upper
         self._widths = quantities.largest(widths(problem))
         self._guessed = quantities.largest(guessed_sizes(problem))
+        self.forget(start)
+
+    def forget(self, start: Array) -> None:
+        """Drops all that was learned, and begins anew from ``start``. A zero there has no size."""
+        problem, boxes, quantities = self._problem, self._boxes, self._quantities
         self._stated = quantities.largest(stated_sizes(problem, start))
         one_signed = (problem.lower > 0) | (problem.upper < 0)
         if problem.variable_scale is not None:
