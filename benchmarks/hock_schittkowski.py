@@ -114,7 +114,7 @@ class Problem:
 
     def optimum_near(self, x: np.ndarray) -> float:
         """The local minimum that an independent solver with exact gradients finds from ``x``."""
-        for polished in (solve(self, x)[0] for solve in (solve_with_slsqp, solve_with_ipopt)):
+        for polished in (solve(self, x)[0] for solve in POLISHERS):
             if self.is_solved_by(polished):
                 return float(self.value(polished)[0])
         return np.nan
@@ -172,7 +172,7 @@ def surrogate_builder(
 
 
 def pyomo_model(
-    problem: Problem, start: np.ndarray, units: Any = 1.0, **callbacks: Any
+    problem: Any, start: np.ndarray, units: Any = 1.0, **callbacks: Any
 ) -> pyo.ConcreteModel:
     """The problem as one block, with each variable multiplied by its entry of ``units``."""
     start, lower, upper = (units * array for array in (start, problem.lower, problem.upper))
@@ -195,7 +195,9 @@ def pyomo_model(
 def solve_model(
     m: pyo.ConcreteModel, solver: str = "tunable_sqp", builds_count: bool = False, **options: Any
 ) -> Run:
-    found = pyo.SolverFactory(solver).solve(m, max_evaluations=MAX_EVALUATIONS, **options).solver
+    found = (
+        pyo.SolverFactory(solver).solve(m, **{"max_evaluations": MAX_EVALUATIONS} | options).solver
+    )
     # A builder that runs no simulation through the solver stands for one with each build.
     unpaid = found.surrogate_builds if builds_count else 0
     return np.array([x.value for x in m.x.values()]), found.simulations + unpaid, found.reason
@@ -270,6 +272,9 @@ def solve_with_slsqp(problem: Problem, start: np.ndarray) -> Run:
         options={"ftol": 1e-11, "maxiter": 300},
     )
     return found.x, len(points), "optimal" if found.success else "failed"
+
+
+POLISHERS = (solve_with_slsqp, solve_with_ipopt)
 
 
 def judged(problem: Problem, row: str) -> dict[str, Any] | None:

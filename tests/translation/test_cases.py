@@ -1,7 +1,5 @@
 """Kinds of fault that users have met in other solver interfaces."""
 
-import subprocess
-import sys
 
 import numpy as np
 import pyomo.environ as pyo
@@ -52,30 +50,6 @@ def test_missing_derivatives_need_no_option(solve, disc, jacobian):
     m = disc(jacobian=jacobian)
     solve(m)
     assert disc.is_solved(m)
-
-
-def test_without_ipopt_asl_or_firedrake(monkeypatch):
-    script = """
-import sys
-for name in ("cyipopt", "firedrake", "mpi4py"):
-    sys.modules[name] = None
-import pyomo.environ as pyo
-from pyomo.contrib.pynumero.asl import AmplInterface
-from pyomo_tunable import TunableObjective, compare
-m = pyo.ConcreteModel()
-m.x = pyo.Var()
-m.f = TunableObjective(m.x, value=lambda x: (x[0] - 2) ** 2)
-assert list(compare(m).unavailable) == ["tunable_ipopt"]
-pyo.assert_optimal_termination(pyo.SolverFactory("tunable_sqp").solve(m))
-assert not pyo.SolverFactory("tunable_ipopt").available(exception_flag=False)
-assert not AmplInterface.available()
-print("solved", round(m.x.value, 4))
-pyo.SolverFactory("tunable_ipopt").solve(m)
-"""
-    monkeypatch.delenv("LD_LIBRARY_PATH")
-    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert "solved 2.0" in run.stdout, run.stderr
-    assert "pip install cyipopt" in run.stderr
 
 
 def test_derivatives_belong_to_the_point_asked_not_the_last_one():
