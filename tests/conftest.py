@@ -1,5 +1,7 @@
 import os
 import sys
+import zlib
+from types import SimpleNamespace
 
 import numpy as np
 import pyomo.environ as pyo
@@ -246,3 +248,46 @@ def solve_random(solve_box):
         return solve_box(problem.start, **{**own, **limits, **arguments})
 
     return solve
+
+
+@pytest.fixture(scope="session")
+def solve_boxed():
+    """Solves a model of one block ``box`` with outputs 0, 1, ..., and returns results.solver.
+
+    ``state(x, y)`` gives the objective and then the constraints. The results also get the answer
+    ``x``, its ``objective``, and the ``points`` at which the block was run.
+    """
+
+    def solve(start, value, state=lambda x, y: [y[0]], bounds=None, jacobian=None, **options):
+        m, run = pyo.ConcreteModel(), Counted(value)
+        limits = dict(enumerate(bounds)) if isinstance(bounds, list) else bounds
+        m.x = pyo.Var(range(len(start)), initialize=dict(enumerate(start)), bounds=limits)
+        count = np.size(value(np.array(start, dtype=float)))
+        m.box = TunableBlock(m.x, range(count), run, jacobian)
+        cost, *limits = state(list(m.x.values()), list(m.box.outputs.values()))
+        m.cost = pyo.Objective(expr=cost)
+        m.limit = pyo.Constraint(range(len(limits)), rule=lambda m, i: limits[i])
+        info = (
+            pyo.SolverFactory("tunable_sqp").solve(m, **{"max_evaluations": 600} | options).solver
+        )
+        return SimpleNamespace(
+            reason=info.reason,
+            text=" ".join([info.message, *info.warnings]),
+            warnings=info.warnings,
+            x=np.array([x.value for x in m.x.values()]),
+            objective=pyo.value(m.cost, exception=False),
+            points=np.array(run.points),
+            runs=len(run.points),
+        )
+
+    return solve
+
+
+@pytest.fixture(scope="session")
+def scatter():
+    """``scatter(x, seed, count)``: numbers in (-1, 1) that depend on every bit of ``x``."""
+
+    def draw(x, seed=0, count=None):
+        return np.random.default_rng([seed, zlib.crc32(x.tobytes())]).uniform(-1, 1, count)
+
+    return draw

@@ -1,6 +1,7 @@
 """The point at which a solve starts."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -8,17 +9,54 @@ from pyomo_tunable.arrays import Array
 from pyomo_tunable.evaluation.blackbox import BlackBox
 from pyomo_tunable.problem import Problem
 
+# Each pass settles one more level of bounding variables within others' terms.
+MOST_NESTED = 10
+
 
 def starting_point(problem: Problem, boxes: Sequence[BlackBox]) -> Array:
-    """The start, within the bounds, with each linked variable at the value that defines it.
-
-    Blocks are simulated upstream first, each at inputs that no longer change, so the first iterate
-    finds the results in the cache. A loop of blocks is cut at its first block.
-    """
+    """The start, within the bounds, with each linked variable at the value that defines it."""
     x = np.clip(problem.start, problem.lower, problem.upper)
-    if not problem.links or not boxes:
+    if not problem.links:
         return x
     variables, rows = np.array(problem.links).T
+    is_equation = problem.constraint_lower[rows] == problem.constraint_upper[rows]
+    if boxes and is_equation.any():
+        x = _with_links_closed(problem, boxes, x, variables[is_equation], rows[is_equation])
+    if not is_equation.all():
+        x = _with_tight_bounds(problem, boxes, x, variables[~is_equation], rows[~is_equation])
+    return x
+
+
+def _with_tight_bounds(
+    problem: Problem, boxes: Sequence[BlackBox], x: Array, variables: Any, rows: Any
+) -> Array:
+    """Moves each bounding variable to the largest, or the smallest, of the terms that it bounds.
+
+    One that depends on a block with a surrogate stays, as it is not worth a true run.
+    """
+    outputs = [
+        np.full(box.shape[0], np.nan) if box.block.surrogate else box.value(x[box.block.inputs])
+        for box in boxes
+    ]
+    sides = np.zeros(x.size)
+    sides[variables] = np.where(np.isfinite(problem.constraint_upper[rows]), 1.0, -1.0)
+    for _ in range(MOST_NESTED):
+        residuals = problem.algebra.values(np.concatenate([x, *outputs]))[1][rows]
+        gaps = np.full(x.size, np.nan)
+        np.fmax.at(gaps, variables, sides[variables] * residuals)
+        x, before = x + sides * np.where(np.isfinite(gaps), gaps, 0.0), x
+        if np.array_equal(x, before):
+            break
+    return x
+
+
+def _with_links_closed(
+    problem: Problem, boxes: Sequence[BlackBox], x: Array, variables: Any, rows: Any
+) -> Array:
+    """Blocks are simulated upstream first, each at inputs that no longer change.
+
+    So the first iterate finds the results in the cache. A loop of blocks is cut at its first block.
+    """
     ends = x.size + np.cumsum([box.shape[0] for box in boxes])
     z = np.append(x, np.full(ends[-1] - x.size, np.nan))
     x, unknown = z[: x.size], np.isin(np.arange(x.size), variables)

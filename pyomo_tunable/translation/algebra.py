@@ -1,6 +1,6 @@
 """Values and exact sparse derivatives of a model's algebra, by CasADi."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import casadi
@@ -14,12 +14,22 @@ from pyomo_tunable.translation.structure import are_nonlinear, long_sums
 
 
 class CasadiAlgebra:
-    """An ``Algebra`` whose matrices keep their pattern. Derivatives are derived on first use."""
+    """An ``Algebra`` whose matrices keep their pattern. Derivatives are derived on first use.
+
+    Attributes:
+        is_linear: For each constraint, whether it is linear in z.
+        row_name: How messages name the constraint with this number.
+        wants_duals: Whether the model asks for the constraints' multipliers.
+    """
+
+    row_name: Callable[[int], str]
+    wants_duals = False
 
     def __init__(
         self, graph: Graph, rows: Sequence[Node], places: Mapping[Node, int], size: int
     ) -> None:
         """``rows`` are the objective and the constraints, ``places`` those of the leaves in z."""
+        self.is_linear = ~(is_curved := are_nonlinear(graph, rows))[1:]
         self._z, sums = casadi.SX.sym("z", size), long_sums(graph)
         column = graph.express([*rows, *sums], self._z, places)
         self._rows, self._sums = casadi.vertsplit(column, [0, len(rows), column.numel()])
@@ -28,7 +38,7 @@ class CasadiAlgebra:
             lifted = casadi.SX.sym("lifted", size + len(sums))
             self._cut = lifted, graph.express(rows, lifted, places, sums)
         else:
-            curved = np.flatnonzero(are_nonlinear(graph, rows)).tolist()
+            curved = np.flatnonzero(is_curved).tolist()
             self._cut = (
                 self._z,
                 casadi.project(self._rows, casadi.Sparsity(len(rows), 1, [0, len(curved)], curved)),

@@ -11,7 +11,7 @@ from pyomo.core.expr import numeric_expr, relational_expr
 from pyomo_tunable.translation.domains import Domains
 from pyomo_tunable.translation.external import ExternalCalls
 from pyomo_tunable.translation.graph import FUNCTIONS, Graph, Node
-from pyomo_tunable.translation.refusals import UnsupportedModelError
+from pyomo_tunable.translation.refusals import UnsupportedModelError, require_attached
 
 OPERATIONS = {
     expr.SumExpression: "sum",
@@ -23,6 +23,8 @@ OPERATIONS = {
     relational_expr.NotEqualExpression: "!=",
 }
 STEP_FUNCTIONS = ("ceil", "floor")
+# Operations below this depth are read once, since a recurrence may use each many times.
+DEEP = 6
 
 
 class ExpressionReader:
@@ -67,7 +69,9 @@ class ExpressionReader:
                 kind = child.__class__
                 if kind in native_numeric_types:
                     operands.append(constant(child))
-                elif kind not in makers and (node := known.get(id(child))) is not None:
+                elif (kind not in makers or len(above) > DEEP) and (
+                    node := known.get(id(child))
+                ) is not None:
                     operands.append(node)
                 elif kind in makers or self._has_operands(child):
                     above.append((parent, children, operands))
@@ -80,6 +84,8 @@ class ExpressionReader:
                     return operands[0]
                 make = makers.get(parent.__class__)
                 node = make(*operands) if make else self._other(parent, operands)
+                if len(above) > DEEP:
+                    self._remembered(parent, node)
                 parent, children, operands = above.pop()
                 operands.append(node)
 
@@ -106,6 +112,7 @@ class ExpressionReader:
             return self._remembered(child, self._constant(child))
         if not child.is_variable_type():
             raise self._unsupported(f"the {type(child).__name__} '{child}'")
+        require_attached(child, self._owner)
         if child.fixed:
             self.fixed[id(child)] = child
         return self._remembered(child, self._constant(child) if child.fixed else self.leaf(child))

@@ -33,6 +33,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "if": casadi.if_else,
     "gate": lambda condition, passed: casadi.if_else(condition, passed, 0),
     "and": casadi.logic_and,
+    "or": casadi.logic_or,
     "not": casadi.logic_not,
     "<": casadi.lt,
     "<=": casadi.le,
@@ -113,11 +114,22 @@ class Graph:
         """The node of ``first - second``."""
         return self.apply("sum", first, self.apply("neg", second))
 
+    def nodes_of(self, *operations: str) -> list[Node]:
+        """The nodes of these operations."""
+        batches = (nodes for (_, kind), nodes in self._batches.items() if kind in operations)
+        return list(chain.from_iterable(batches))
+
+    def make_leaf(self, node: Node) -> None:
+        """Turns an operation into an unknown, wherever it is used."""
+        self.definitions[node], self._listed = ("leaf", ()), (0, [])
+
     def batches(self) -> list[Batch]:
         """All operations, each after its operands."""
         if self._listed[0] != len(self.definitions):
             batches = []
-            for (_, operation), nodes in sorted(self._batches.items()):
+            for (_, operation), made in sorted(self._batches.items()):
+                if not (nodes := [node for node in made if self.definitions[node][1]]):
+                    continue
                 operands = [self.definitions[node][1] for node in nodes]
                 counts = np.fromiter(map(len, operands), int, len(nodes))
                 batches.append(Batch(operation, nodes, counts, list(chain.from_iterable(operands))))

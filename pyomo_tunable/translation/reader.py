@@ -7,7 +7,7 @@ import numpy as np
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
 from pyomo.core import Constraint, Objective, Var
 
-from pyomo_tunable.arrays import Array
+from pyomo_tunable.arrays import EPSILON, Array
 from pyomo_tunable.components.greybox import GreyBox, array_block
 from pyomo_tunable.components.simulator import Simulator
 from pyomo_tunable.components.variables import (
@@ -20,10 +20,12 @@ from pyomo_tunable.components.variables import (
 from pyomo_tunable.problem import Problem
 from pyomo_tunable.translation import refusals
 from pyomo_tunable.translation.algebra import CasadiAlgebra
+from pyomo_tunable.translation.branches import with_gates
 from pyomo_tunable.translation.collection import paused_collection
 from pyomo_tunable.translation.expressions import ExpressionReader
 from pyomo_tunable.translation.graph import Graph, Node
 from pyomo_tunable.translation.interior import with_boxes
+from pyomo_tunable.translation.kinks import bound_kinks
 from pyomo_tunable.translation.mapping import Placed, Row, Translation, undefined_rows
 from pyomo_tunable.translation.refusals import CONTAINERS, UnsupportedModelError
 from pyomo_tunable.translation.suffixes import Suffixes
@@ -49,6 +51,7 @@ class _Translator:
         self.grey: list[tuple[Any, Placed]] = []
         self.substituted: dict[Node, Node] = {}
         self.links: dict[Node, Node] = {}
+        self.bounding: list[tuple[Node, Node]] = []
 
     def translation(self) -> Translation:
         refusals.require_supported(self.blocks)
@@ -61,24 +64,30 @@ class _Translator:
         self._define_arguments()
         refusals.require_continuous(list(self.reader.variables.values()))
         constant_rows = self._take_constant_rows()
+        cost = self.graph.constant(0.0) if objective is None else objective
+        kinks = self._restate_kinks(cost)
 
         unknowns = self._unknowns()
         variables = [self.reader.variables[leaf] for leaf in unknowns]
-        leaves = [*unknowns, *calls.ranges, *(leaf for placed in boxes for leaf in placed.outputs)]
+        extra = {**calls.ranges, **dict.fromkeys(kinks, (None, None))}
+        leaves = [*unknowns, *extra, *(leaf for placed in boxes for leaf in placed.outputs)]
         places = {leaf: place for place, leaf in enumerate(leaves)}
         places |= {leaf: places[output] for leaf, output in self.substituted.items()}
-        nodes = [self.graph.constant(0.0) if objective is None else objective]
-        algebra = CasadiAlgebra(
-            self.graph, nodes + [row.node for row in self.rows], places, len(leaves)
-        )
-        problem = self._problem(variables, algebra, sign, objective_scale, places)
+        rows = self.rows
+        nodes = with_gates(self.graph, [cost, *(row.node for row in rows)])
+        algebra = CasadiAlgebra(self.graph, nodes, places, len(leaves))
+        algebra.row_name = lambda number: rows[number].name
+        algebra.wants_duals = self.suffixes.imports_duals
+        problem = self._problem(variables, extra, algebra, sign, objective_scale, places)
         problem, limits = with_boxes(_with_defined_start(problem, len(leaves)), boxes, places)
         return Translation(
             model=self.model,
             problem=problem,
             sign=sign,
             has_objective=objective is not None,
-            names=names_of(variables) + [f"argument {n + 1}" for n in range(len(calls.ranges))],
+            names=names_of(variables)
+            + [f"argument {n + 1}" for n in range(len(calls.ranges))]
+            + [f"bounding variable {n + 1}" for n in range(len(kinks))],
             places=[(v, places[leaf]) for leaf, v in self.reader.variables.items() if not v.fixed],
             rows=self.rows,
             constant_rows=constant_rows,
@@ -94,16 +103,18 @@ class _Translator:
     def _problem(
         self,
         variables: list[Any],
+        extra: dict[Node, tuple[Any, Any]],
         algebra: CasadiAlgebra,
         sign: float,
         objective_scale: float | None,
         places: dict[Node, int],
     ) -> Problem:
-        """The problem without its blocks. In x, external functions' arguments come last."""
-        lower, upper = declared_bounds(variables)
-        least, most = as_limits(list(self.reader.calls.ranges.values()))
+        """The problem without its blocks. In x, the ``extra`` leaves come last, in their ranges."""
+        lower, upper = _without_round_off(*declared_bounds(variables))
+        least, most = as_limits(list(extra.values()))
         row_lower, row_upper = as_limits([(row.lower, row.upper) for row in self.rows])
         row_numbers = {row.node: number for number, row in enumerate(self.rows)}
+        links = [*self.links.items(), *self.bounding]
         duals = self.suffixes.duals(variables, lower.size + least.size, self.rows)
         return Problem(
             start=np.append(starting_values(variables, lower, upper), np.clip(0.0, least, most)),
@@ -115,7 +126,7 @@ class _Translator:
             variable_scale=_if_any([*map(self.suffixes.scale, variables), *[None] * least.size]),
             constraint_scale=_if_any([row.scale for row in self.rows]),
             objective_scale=objective_scale,
-            links=[(places[leaf], row_numbers[node]) for leaf, node in self.links.items()],
+            links=[(places[leaf], row_numbers[node]) for leaf, node in links],
             duals=None if duals is None else sign * duals,
         )
 
@@ -200,6 +211,13 @@ class _Translator:
             self.links[leaf] = self.graph.difference(expression, leaf)
             self.rows.append(Row("an external function's argument", self.links[leaf], 0.0, 0.0))
 
+    def _restate_kinks(self, objective: Node) -> list[Node]:
+        """Adds the rows that bound kinks, and returns the leaves that replace those."""
+        bounds = bound_kinks(self.graph, objective, self.rows)
+        self.rows += [row for _, row in bounds]
+        self.bounding = [(leaf, row.node) for leaf, row in bounds]
+        return list(dict(self.bounding))
+
     def _take_constant_rows(self) -> list[tuple[Row, float]]:
         """Removes the rows that no variable moves, and adds the bounds of fixed variables."""
         constants = self.graph.constants
@@ -221,6 +239,13 @@ class _Translator:
         variables = self.reader.variables
         leaves = [leaf for leaf in variables if leaf not in self.substituted]
         return sorted(leaves, key=lambda leaf: order.get(id(variables[leaf]), len(order)))
+
+
+def _without_round_off(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Bounds that differ only in their last bits fix their variable."""
+    with np.errstate(invalid="ignore"):
+        is_fixed = np.abs(upper - lower) < 100 * EPSILON * np.abs(lower)
+    return lower, np.where(is_fixed, lower, upper)
 
 
 def _factors(given: Any, count: int) -> list[float | None]:

@@ -3,7 +3,10 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
+from pyomo.contrib.pynumero.interfaces.external_grey_box import (
+    ExternalGreyBoxBlock,
+    ExternalGreyBoxBlockData,
+)
 from pyomo.contrib.solver.common.util import IncompatibleModelError
 from pyomo.core import Block, Constraint, Objective, Suffix
 from pyomo.core.base.block import BlockData
@@ -44,12 +47,26 @@ def require_supported(blocks: Sequence[Any]) -> None:
                     )
 
 
+def require_attached(variable: Any, user: Any) -> None:
+    """Refuses an output of a block that was deleted or declared again, collected yet or not."""
+    component = variable.parent_component()
+    if component is not None and component._parent is None:  # never part of a model
+        return
+    block = None if component is None else component.parent_block()
+    if block is None or (
+        isinstance(block, ExternalGreyBoxBlockData)
+        and (block.parent_component() is None or block.parent_block() is None)
+    ):
+        raise UnsupportedModelError(
+            f"'{user.name}' still uses a variable or an output that was deleted. If its block was "
+            f"declared again, declare '{user.name}' again too."
+        )
+
+
 def require_continuous(variables: Sequence[Any]) -> None:
     """Refuses the variables that a continuous solver cannot move."""
     kinds = {(id(v.parent_component()), id(v.domain), v.fixed): v for v in reversed(variables)}
     for variable in reversed(kinds.values()):
-        if variable.ctype is None:
-            raise ValueError("The model still uses a variable or an output that was deleted.")
         if variable.ctype.__name__ == "DerivativeVar":
             raise UnsupportedModelError(
                 f"'{variable.name}' is a derivative that is not discretised. "

@@ -23,7 +23,9 @@ class Suffixes:
     def __init__(self, model: Any) -> None:
         self._scaling = SuffixFinder("scaling_factor", context=model)
         self._by_name: dict[str, list[Any]] = defaultdict(list)
+        self.imports_duals = False
         for suffix in model.component_objects(Suffix, descend_into=CONTAINERS):
+            self.imports_duals |= suffix.local_name == "dual" and suffix.import_enabled()
             if suffix.active and len(suffix):
                 self._by_name[suffix.local_name].append(suffix)
 

@@ -1,6 +1,5 @@
 """Kinds of fault that users have met in other solver interfaces."""
 
-
 import numpy as np
 import pyomo.environ as pyo
 import pytest
