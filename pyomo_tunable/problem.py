@@ -8,8 +8,8 @@ substituted: they are not variables. Multipliers follow the Lagrangian f - multi
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,7 +26,9 @@ class Block:
     ``inputs`` are positions in x, and may repeat. A fixed input is an entry of x with equal bounds.
     ``identity`` is text that tells a checkpoint which simulator this is. ``failures`` are the
     exception types that mean the same as ``EvaluationError``. ``metric`` holds the diagonal of the
-    inputs' inner product; the inputs with a positive entry are the values of one field.
+    inputs' inner product; the inputs with a positive entry are the values of one field. Where
+    ``is_joint``, ``value`` and ``jacobian`` are one function that returns both. ``runs`` holds the
+    inputs and outputs of runs made elsewhere, a row for each.
     """
 
     name: str
@@ -41,6 +43,28 @@ class Block:
     identity: str = ""
     failures: tuple[type[Exception], ...] = ()
     metric: Array | None = None
+    is_joint: bool = False
+    runs: tuple[Array, Array] | None = None
+
+
+class Run(NamedTuple):
+    """A true run. ``failure`` says why it has no outputs, and is empty otherwise."""
+
+    x: Array
+    outputs: Array | None
+    failure: str
+
+
+@dataclass
+class Tally:
+    """A window on a solve's true runs, for those who report on it.
+
+    ``counts`` gives, from any thread, the calls under way and the simulations done. ``runs`` has
+    each block's by name, once the solve has ended.
+    """
+
+    counts: Callable[[], tuple[int, int]] | None = None
+    runs: dict[str, list[Run]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -106,6 +130,7 @@ class Problem:
     objective_scale: float | None = None
     links: Sequence[tuple[int, int]] = ()
     duals: Array | None = None
+    tally: Tally = field(default_factory=Tally)
 
     @property
     def comm(self) -> Any:

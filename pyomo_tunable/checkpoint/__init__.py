@@ -1,14 +1,20 @@
 """The file that receives a solve's expensive results, and from which a later solve resumes."""
 
+import dataclasses
 import os
+from functools import partial
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from pyomo_tunable.checkpoint.catalogue import Catalogue, describe, first_entry, later_entry
 from pyomo_tunable.checkpoint.container import Container
 from pyomo_tunable.checkpoint.entries import as_entry, as_record, with_lineage
+from pyomo_tunable.checkpoint.outages import end_entry, without_outages
 from pyomo_tunable.problem import Problem
-from pyomo_tunable.record import Record
+from pyomo_tunable.record import OnDisk, Record
+
+# Larger results, other than values, stay in the file until they are used.
+RESIDENT_BYTES = 4096
 
 
 class Checkpoint:
@@ -29,10 +35,16 @@ class Checkpoint:
                 )
             if new := {n: b for n, b in model["blocks"].items() if n not in catalogue.blocks}:
                 self._container.append(later_entry(model | {"blocks": new}))
+            standing, is_outage = without_outages(records)
+            if is_outage:
+                self.append(end := end_entry(records[-1], retry=True))
+                standing, _ = without_outages([*records, end])
         except BaseException:
             self._container.close()
             raise
-        self._records = [record for record in records if record.block in model["blocks"]]
+        self._records = [record for record in standing if record.block in model["blocks"]]
+        self._last_failure = next((r for r in standing if r.failure is not None), None)
+        self._has_grown = False
         self.warnings = [
             f"Block '{name}': the code or the constants of its {kind} function have changed since "
             f"checkpoint '{os.fspath(path)}' was made. If that changes its results, the stored "
@@ -54,6 +66,14 @@ class Checkpoint:
     def append(self, record: Record) -> None:
         """Returns once ``record`` is on disk."""
         self._container.append(as_entry(record))
+        self._has_grown = True
+        if record.failure is not None:
+            self._last_failure = record
+
+    def end(self, retry: bool) -> None:
+        """Notes that a solve has ended, and whether the next should try its last failures again."""
+        if self._last_failure is not None and (retry or self._has_grown):
+            self.append(end_entry(self._last_failure, retry))
 
     def _read(self) -> tuple[Catalogue, list[Record]]:
         catalogue, records = Catalogue(), []
@@ -62,10 +82,19 @@ class Checkpoint:
                 if number == 0 or entry.header["kind"] == "blocks":
                     catalogue.add(entry.header)
                 else:
-                    records.append(as_record(entry, catalogue.shape(entry.header["block"])))
+                    shape = catalogue.shape(entry.header["block"])
+                    record = as_record(entry, shape)
+                    size = sum(array.nbytes for array in entry.arrays[2:])
+                    if record.kind != "value" and size > RESIDENT_BYTES:
+                        arrays = OnDisk(partial(self._arrays, number, shape))
+                        record = dataclasses.replace(record, arrays=arrays)
+                    records.append(record)
             except (AttributeError, LookupError, TypeError, ValueError) as error:
                 raise self._container.damaged(f"entry {number} is malformed") from error
         return catalogue, with_lineage(records)
+
+    def _arrays(self, number: int, shape: tuple[int, int]) -> Any:
+        return as_record(self._container.read_again(number), shape).arrays
 
 
 def require_unused(path: str | os.PathLike[str]) -> None:

@@ -3,11 +3,13 @@
 docs/restarts.md specifies the format. Every later release must read version 1.
 """
 
+import errno
 import hashlib
 import io
 import json
 import os
 import sqlite3
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -35,6 +37,12 @@ APPLICATION_FIELD = slice(68, 72)
 
 IN_USE = "is in use by another run. Wait for that run to end, or choose another path."
 REPLACE = "Choose another path, or delete the file."
+NO_LOCKS = (
+    "is on a file system without POSIX locks ({}). Choose a path on a local disk, or have the "
+    "file system mounted with locks."
+)
+LOCK_FAULTS = ("SQLITE_BUSY", "SQLITE_IOERR", "SQLITE_PERM")
+LOCKS_REFUSED = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL)
 
 # The files that this process holds. POSIX drops a process's lock when it closes any descriptor of
 # the file, so a second opening has to be turned away before it looks at the header.
@@ -86,8 +94,8 @@ class Container:
         """The error for a file that shows this sign of damage."""
         return self.error(f"is damaged: {sign}. {REPLACE}")
 
-    def read(self) -> list[Entry]:
-        """Every entry, oldest first, once the whole file has proved sound."""
+    def read(self) -> Iterator[Entry]:
+        """Every entry, oldest first. The file has proved sound once the last is read."""
         execute = self._database.execute
         with self._faults("read"):
             schema = execute("SELECT sql FROM sqlite_master WHERE sql NOT NULL").fetchall()
@@ -98,7 +106,15 @@ class Container:
             rows = execute("SELECT header, checksum FROM entries ORDER BY number").fetchall()
             if not rows or execute("SELECT max(entry) FROM parts").fetchone() != (len(rows) - 1,):
                 raise self.damaged("an entry is missing")
-            return [self._entry(number, *row) for number, row in enumerate(rows)]
+            for number, row in enumerate(rows):
+                yield self._entry(number, *row)
+
+    def read_again(self, number: int) -> Entry:
+        """One entry."""
+        with self._faults("read"):
+            query = "SELECT header, checksum FROM entries WHERE number = ?"
+            row = self._database.execute(query, (number,)).fetchone()
+            return self._entry(number, *(row or (None, None)))
 
     def append(self, entry: Entry) -> None:
         """Returns once ``entry`` is on disk. A write that fails leaves the file as it was."""
@@ -169,6 +185,19 @@ class Container:
         except Exception as error:  # NumPy raises many kinds, and MemoryError for an absurd shape
             raise self.damaged(f"entry {number} cannot be decoded ({error!s:.80})") from error
 
+    def _no_locks(self) -> str:
+        """Why the file system grants no lock, if it does not. SQLite does not pass that on."""
+        if sys.platform == "win32":
+            return ""
+        import fcntl
+
+        try:
+            with self._path.open("rb") as file:
+                fcntl.lockf(file, fcntl.LOCK_SH | fcntl.LOCK_NB, 1)  # SQLite locks other bytes
+        except OSError as error:
+            return os.strerror(error.errno) if error.errno in LOCKS_REFUSED else ""
+        return ""
+
     @contextmanager
     def _faults(self, verb: str) -> Iterator[None]:
         """Turns the errors of SQLite and of the system into ours."""
@@ -178,6 +207,8 @@ class Container:
             raise self.error(f"cannot be {verb}: {error}.") from error
         except (sqlite3.Error, ValueError) as error:
             code = getattr(error, "sqlite_errorname", "")
+            if verb == "opened" and code.startswith(LOCK_FAULTS) and (why := self._no_locks()):
+                raise self.error(NO_LOCKS.format(why)) from error
             if code.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
                 raise self.error(IN_USE) from error
             if code.startswith(("SQLITE_FULL", "SQLITE_IOERR")):

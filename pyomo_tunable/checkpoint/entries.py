@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_tunable.checkpoint.container import Entry
+from pyomo_tunable.checkpoint.outages import NOTES
 from pyomo_tunable.record import Record, build_key
 
 STORABLE_KINDS = "biufcSU"  # NumPy's codes for numbers and text; anything else would need pickle
@@ -31,7 +32,7 @@ def as_entry(record: Record) -> Entry:
                 "A checkpoint holds dense arrays of numbers or text, under names that are text."
             )
     header = {"block": record.block, "kind": kind, "failure": record.failure, "arrays": list(named)}
-    return Entry(header, arrays)
+    return Entry(header | ({"spare": True} if record.is_spare else {}), arrays)
 
 
 def as_record(entry: Entry, shape: tuple[int, int]) -> Record:
@@ -51,7 +52,9 @@ def as_record(entry: Entry, shape: tuple[int, int]) -> Record:
         named["result"].check_format()
     elif kind in results and failure is None:
         _require_numbers(named["result"], results[kind])
-    return Record(header["block"], kind, x, key, named, failure)
+    elif kind in NOTES:
+        _require_numbers(named["inputs"], (len(named["inputs"]), shape[1]))
+    return Record(header["block"], kind, x, key, named, failure, bool(header.get("spare")))
 
 
 def with_lineage(records: list[Record]) -> list[Record]:

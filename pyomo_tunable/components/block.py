@@ -17,11 +17,12 @@ from pyomo.core.base.var import Var, VarData
 from pyomo.util import check_units
 
 from pyomo_tunable.arrays import Array
+from pyomo_tunable.components.given_runs import is_by_block
 from pyomo_tunable.components.simulator import Shared, Simulator
 
 FUNCTIONS = ("value", "jacobian", "hessian", "surrogate")
 STRUCTURE = ("inputs", "outputs")
-ARGUMENTS = (*STRUCTURE, *FUNCTIONS, "comm", "identity", "metric")
+ARGUMENTS = (*STRUCTURE, *FUNCTIONS, "comm", "identity", "metric", "runs")
 
 # assert_units_consistent refuses a model with any type of component that is not in its table.
 _UNIT_CHECKS = getattr(check_units, "_component_data_handlers", {})
@@ -33,6 +34,8 @@ class TunableBlockData(ExternalGreyBoxBlockData):
 
     def _declare(self, inputs: Any = None, outputs: Any = None, **callbacks: Any) -> None:
         where = f"TunableBlock '{self.name}'"
+        if (jacobian := callbacks.get("jacobian")) is False or jacobian is True:
+            del callbacks["jacobian"]
         for name, given in callbacks.items():
             if name not in ARGUMENTS:
                 raise TypeError(f"{where} has no argument '{name}'. It has {', '.join(ARGUMENTS)}.")
@@ -41,12 +44,14 @@ class TunableBlockData(ExternalGreyBoxBlockData):
         if "value" not in callbacks:
             if "surrogate" not in callbacks:
                 raise ValueError(f"{where} needs a value, a surrogate, or both.")
-            if "jacobian" in callbacks or "hessian" in callbacks:
+            if jacobian is True or "jacobian" in callbacks or "hessian" in callbacks:
                 raise ValueError(f"{where} has derivatives but no value that they belong to.")
         if not isinstance(callbacks.get("identity", ""), str):
             raise TypeError(f"{where}: identity must be text.")
         if "comm" in callbacks and not hasattr(callbacks["comm"], "allgather"):
             raise TypeError(f"{where}: comm must be an mpi4py communicator.")
+        if jacobian is True:
+            callbacks |= {"jacobian": callbacks["value"], "is_joint": True}
         given = [] if inputs is None else list(_flatten(inputs, where))
         simulator = Simulator(given, _names(outputs, where), Shared(callbacks))
         if not simulator.inputs:
@@ -67,6 +72,7 @@ class TunableBlock(ExternalGreyBoxBlock):
         outputs: The names of the p outputs.
         value: ``value(x)``, the true outputs, shape (p,), for a float array of shape (n,).
         jacobian: ``jacobian(x)``, shape (p, n). Without it, fitted models or differences.
+            ``True`` says that ``value`` returns the outputs and their Jacobian.
         hessian: ``hessian(x, weights)``, the weighted sum of the outputs' Hessians: dense, sparse
             or a ``LinearOperator``. Without it, quasi-Newton.
         surrogate: ``surrogate(request)`` builds a cheap model that is accurate at ``request.x``.
@@ -74,6 +80,8 @@ class TunableBlock(ExternalGreyBoxBlock):
         identity: Text that tells a checkpoint which simulator this is.
         metric: Where inputs are the values of a field, the diagonal of its inner product, such as
             the lumped mass: an entry for each input, and 0 for those outside the field.
+        runs: True runs made elsewhere: ``(inputs, outputs)``, as arrays with a row for each run or
+            as DataFrames, or a table from ``results.solver.runs``.
         rule: ``rule(block, *index)`` may return further arguments as a dict. If the arguments are
             complete without it, it runs after ``outputs`` exists, and may add to the block.
 
@@ -113,7 +121,7 @@ class TunableBlock(ExternalGreyBoxBlock):
         """The arguments that the constructor got for one index."""
         arguments = {**self._structure, **self._callbacks}
         for name, given in arguments.items():
-            if isinstance(given, Mapping) and self.is_indexed():
+            if isinstance(given, Mapping) and self.is_indexed() and not is_by_block(given):
                 if index not in given:
                     raise KeyError(f"TunableBlock '{self.name}': {name} has no entry {index!r}.")
                 arguments[name] = given[index]

@@ -1,5 +1,6 @@
 """What a ``TunableBlock`` holds: its callbacks, as a model that PyNumero can evaluate too."""
 
+import dataclasses
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxM
 from scipy import sparse
 
 from pyomo_tunable.arrays import Array
+from pyomo_tunable.components.given_runs import read_runs
 from pyomo_tunable.components.variables import declared_bounds, names_of, starting_values
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.blackbox import BlackBox
@@ -55,14 +57,17 @@ class Simulator(ExternalGreyBoxModel):
                 f"Block '{name}' was declared with {len(self.inputs)} inputs, and those variables "
                 f"now have {size} entries. Declare the block after discretising the model."
             )
-        return Block(
+        callbacks = dict(self.callbacks)
+        runs = callbacks.pop("runs", None)
+        block = Block(
             name=name,
             inputs=np.arange(len(self.inputs)),
             input_names=names_of(self.inputs),
             output_names=[str(output) for output in self.outputs],
             failures=(PyNumeroEvaluationError,),
-            **self.callbacks,
+            **callbacks,
         )
+        return block if runs is None else dataclasses.replace(block, runs=read_runs(runs, block))
 
     def input_names(self) -> list[int]:
         return list(range(len(self.inputs)))

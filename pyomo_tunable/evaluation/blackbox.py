@@ -1,9 +1,10 @@
 """A block's true functions. Every call is checked, copied, cached, counted and recorded here."""
 
 import copy
+import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -12,22 +13,22 @@ from scipy.sparse.linalg import LinearOperator
 from pyomo_tunable.arrays import Array, dense
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.differences import Differences
+from pyomo_tunable.evaluation.domain import Domain
 from pyomo_tunable.evaluation.ledger import Ledger
-from pyomo_tunable.evaluation.memory import Memory, address
+from pyomo_tunable.evaluation.memory import Memory
 from pyomo_tunable.evaluation.resolution import Resolution
 from pyomo_tunable.evaluation.shapes import Layout, as_array
 from pyomo_tunable.evaluation.workers import Call, Workers
-from pyomo_tunable.problem import Block
-from pyomo_tunable.record import Record
+from pyomo_tunable.problem import Block, Run
+from pyomo_tunable.record import NO_KEY, Record, address
 
-NO_KEY = np.empty(0)
 COUNTERS = {"value": "simulations", "jacobian": "jacobians", "hessian": "hessians"}
 
 
 class Departure(BaseException):
     """A solve is about to pay for a simulation, although it has not used its checkpoint up.
 
-    Its arguments are the box and the inputs, or None for several runs.
+    Its arguments are the box, and the inputs if they are known.
     """
 
 
@@ -55,6 +56,9 @@ class BlackBox:
         self.lower, self.upper = differences.lower, differences.upper
         self._reports_departure = reports_departure
         self.resolution = Resolution(self.shape[0])
+        self.domain = Domain(block.output_names)
+        self.given: list[Record] = []
+        self._sends_hessians = self.workers.executor is not None
 
     @property
     def sizes(self) -> Array:
@@ -97,14 +101,17 @@ class BlackBox:
 
     def values(self, points: Sequence[Array]) -> list[Array | None]:
         """The outputs at several points, side by side if possible; ``None`` where they fail."""
-        if self._reports_departure and self.memory.is_retracing:
-            unpaid = [self.lacks("value", x) for x in points]
-            if any(unpaid):
-                self.values([x for x, lacks in zip(points, unpaid, strict=True) if not lacks])
-                self.before_paying("value")
-        self.workers.run(self.calls("value", points))
-        records = [self._record("value", x, NO_KEY) for x in points]
-        return [record.arrays.get("result") for record in records]
+        inside = [x for x in points if self.is_inside(x)]
+        last = self.memory.stored.last
+        # Only a solve's last batch is stored with gaps. In any other, a gap is a departure.
+        if self.memory.stored.is_ahead and last and not any((x == last.x).all() for x in inside):
+            for x in inside if self._reports_departure else ():
+                self._record("value", x, NO_KEY)
+        self.workers.run(self.calls("value", inside))
+        return [
+            self._record("value", x, NO_KEY).arrays.get("result") if self.is_inside(x) else None
+            for x in points
+        ]
 
     def jacobian(self, x: Array) -> Array:
         """The dense Jacobian at ``x``, the block's own or by differences."""
@@ -139,17 +146,62 @@ class BlackBox:
         """Whether it takes a call of the block's own callback to get this result."""
         return getattr(self.block, kind) is not None and not self.memory.holds(kind, x, key)
 
-    def calls(self, kind: str, points: Iterable[Array], key: Array = NO_KEY) -> Iterator[Call]:
+    def is_inside(self, x: Array) -> bool:
+        """Whether the simulator may be given these inputs."""
+        return bool(((self.lower <= x) & (x <= self.upper) & np.isfinite(x)).all())
+
+    def calls(
+        self, kind: str, points: Iterable[Array], key: Array = NO_KEY, is_spare: bool = False
+    ) -> Iterator[Call]:
         """The calls that these results still take. What they return is kept until it is used."""
         for x in points:
-            if self.lacks(kind, x, key):
+            if self.is_inside(x) and self.lacks(kind, x, key):
+                made = "value" if self.block.is_joint and kind == "jacobian" else kind
+                asked = Record(self.block.name, made, x.copy(), key, {}, is_spare=is_spare)
                 yield Call(
-                    getattr(self.block, kind),
-                    (x.copy(), key.copy()) if kind == "hessian" else (x.copy(),),
-                    partial(self._receive, kind, x.copy(), key),
-                    name=(self, kind, address(x, key)),
-                    is_counted=kind == "value",
+                    getattr(self.block, made),
+                    (x.copy(), key.copy()) if made == "hessian" else (x.copy(),),
+                    partial(self._receive, asked),
+                    name=(self, *asked.name),
+                    is_counted=made == "value",
                 )
+
+    def see(self, record: Record) -> Record:
+        """Makes a result known to the solve. A number that stands for a failure makes it one."""
+        if record.kind == "value":
+            was_failure, record = record.failure, self.domain.screened(record, self.memory.runs())
+            self.ledger.costs.failures += record.failure != was_failure
+            if record.failure is None:
+                self.resolution.observe(record.x, record.arrays["result"])
+        self.memory.keep(record)
+        return record
+
+    def see_runs(self, points: Iterable[Array]) -> None:
+        """Makes the runs at these points known to the solve, as far as they are paid for."""
+        for x in points:
+            if self.is_new(x) and self.memory.holds("value", x):
+                self._take("value", x, NO_KEY)
+
+    def note(self, kind: str, x: Array, key: Array, points: Sequence[Array]) -> None:
+        """Stores which runs the solve came to see at once, so that a resumed one sees the same."""
+        inputs = np.reshape(points, (-1, x.size))
+        self.memory.write(Record(self.block.name, kind, x, key, {"inputs": inputs}))
+
+    def noted(self, kind: str, x: Array, key: Array) -> list[Array] | None:
+        """What an earlier solve gave to ``note``."""
+        if not self.memory.is_stored(kind, x, key):
+            return None
+        return list(self.memory.restore(kind, x, key).arrays["inputs"])
+
+    def all_runs(self) -> list[Run]:
+        """Every true run: given, stored, made or given up."""
+        records = {record.name: record for record in (*self.given, *self.memory.all_runs())}
+        runs = [Run(r.x, r.arrays.get("result"), r.failure or "") for r in records.values()]
+        return runs + [
+            Run(call.arguments[0], None, "The solve ended before this run did.")
+            for call in self.workers.given_up
+            if call.name == (self, "value", address(call.arguments[0]))
+        ]
 
     def catch_up(self, build: Record) -> None:
         """Takes the stored value and Jacobian that a restored build once asked for.
@@ -157,7 +209,7 @@ class BlackBox:
         Those of a later build at the same point would correct this one, and so change the steps.
         """
         for kind in ("value", "jacobian"):
-            if self.memory.is_stored_before(kind, NO_KEY, build):
+            if self.memory.stored.has_before(kind, NO_KEY, build):
                 self._record(kind, build.x, NO_KEY)
         if self.block.jacobian is None and self.knows("value", build.x):
             # Differences adapt as they go, so those that the build took are taken again.
@@ -189,13 +241,6 @@ class BlackBox:
         """Measures the noise at ``x``. True if it is news."""
         return self.differences.measure(self.values, x, self.value(x), self.resolution)
 
-    def take_over_stored_runs(self) -> list[Array]:
-        """Makes the checkpoint's runs data for this solve. Returns the last iterates among them."""
-        known, iterates = len(self.memory.runs()), self.memory.take_over()
-        for run in self.memory.runs()[known:]:
-            self.resolution.observe(run.x, run.arrays["result"])
-        return iterates
-
     def _replayed_differences(self, build: Record) -> Differences:
         def stored(points: Sequence[Array]) -> list[Array | None]:
             if any(self.lacks("value", x) for x in points):
@@ -208,14 +253,14 @@ class BlackBox:
 
     def before_paying(self, kind: str, x: Array | None = None) -> None:
         """Raises ``Departure`` if a simulation, or a build that may make one, leaves the path."""
-        if kind == "value" and self._reports_departure and self.memory.is_retracing:
+        if kind == "value" and self._reports_departure and self.memory.stored.is_ahead:
             raise Departure(self, x)
 
     def _inputs(self, x: Array) -> Array:
         x = np.array(x, dtype=float)
         if x.shape != self.shape[1:]:
             raise ValueError(f"Block '{self.block.name}' has {self.shape[1]} inputs: {x.shape}.")
-        if not ((self.lower <= x) & (x <= self.upper)).all():
+        if not self.is_inside(x):
             raise EvaluationError(f"Block '{self.block.name}': the point is out of bounds.")
         return x
 
@@ -229,40 +274,96 @@ class BlackBox:
     def _record(self, kind: str, x: Array, key: Array) -> Record:
         if (record := self.memory.known(kind, x, key)) is not None:
             return record
-        if not self.memory.holds(kind, x, key):
+        if self._reports_departure and kind == "value" and self._once_departed(x):
+            raise Departure(self, x)
+        while not self.memory.holds(kind, x, key):
+            if self.block.is_joint and kind == "jacobian" and self.lacks("value", x):
+                self._result("value", x)
+                continue
             self.before_paying(kind, x)
-            self.workers.run(self.calls(kind, [x], key))
+            if kind == "hessian":
+                self._pay_for_hessian(x, key)
+            else:
+                self.workers.run(self.calls(kind, [x], key))
+        return self._take(kind, x, key)
+
+    def _once_departed(self, x: Array) -> bool:
+        return self.memory.stored.is_ahead and self.memory.is_stored(
+            "takeover", x, self.memory.place
+        )
+
+    def _pay_for_hessian(self, x: Array, weights: Array) -> None:
+        """An operator may be unable to leave its worker. A bug shows again when it is made here."""
+        (call,) = self.calls("hessian", [x], weights)
+        if self._sends_hessians:
+            with suppress(Exception):
+                self.workers.run([call])
+        if self.lacks("hessian", x, weights):
+            self._sends_hessians = False
+            self.workers.run_here(call)
+
+    def _take(self, kind: str, x: Array, key: Array) -> Record:
         if (record := self.memory.take_arrived(kind, x, key)) is None:
             record = self._counted(self.memory.restore(kind, x, key))
             self.ledger.costs.restored += kind == "value"
-        self.memory.keep(record)
-        if kind == "value" and record.failure is None:
-            self.resolution.observe(record.x, record.arrays["result"])
-        return record
+        return self.see(record)
 
-    def _receive(self, kind: str, x: Array, key: Array, produce: Callable[[], Any]) -> None:
-        """Checks, counts and stores what ``produce`` returns: the answer of a callback at ``x``."""
-        read = getattr(self.layout, "compact_jacobian" if kind == "jacobian" else kind)
-
-        def checked() -> Any:
-            return read(produce(), self.source(kind))
-
+    def _receive(self, asked: Record, produce: Callable[[], Any]) -> None:
+        """Checks, counts and stores what ``produce`` returns: the answer of a callback."""
+        if self.block.is_joint and asked.kind == "value":
+            both = cache(lambda: _outputs_and_jacobian(produce(), self.source("value")))
+            value = self._checked(asked, lambda: both()[0])
+            slopes = dataclasses.replace(value, kind="jacobian")
+            if value.failure is None:
+                self._store(self._checked(slopes, lambda: both()[1]))
+            elif self.memory.holds("value", asked.x):
+                self._store(slopes)
+            self._store(value)
+            return
         try:
-            result = self.call(kind, "simulation_seconds", checked, shared=False)
+            record = self._checked(asked, produce)
+        except Exception:
+            # A Jacobian need not work where the value fails. If it is needed, it is called again.
+            if asked.is_spare and asked.kind == "jacobian":
+                return
+            raise
+        self._store(record)
+
+    def _checked(self, asked: Record, produce: Callable[[], Any]) -> Record:
+        kind = asked.kind
+        read = getattr(self.layout, "compact_jacobian" if kind == "jacobian" else kind)
+        try:
+            result = self.call(
+                kind, "simulation_seconds", lambda: read(produce(), self.source(kind)), shared=False
+            )
         except EvaluationError as error:
-            record = Record(self.block.name, kind, x, key, {}, str(error))
+            return dataclasses.replace(asked, arrays={}, failure=str(error))
+        if isinstance(result, LinearOperator):
+            result = self.guarded_operator(result, kind, "simulation_seconds")
         else:
-            if isinstance(result, LinearOperator):
-                result = self.guarded_operator(result, kind, "simulation_seconds")
-            else:
-                result = self.ledger.from_root(result)
-            record = Record(self.block.name, kind, x, key, {"result": result})
-        self.memory.arrive(self._counted(record))
-        if not isinstance(record.arrays.get("result"), LinearOperator):
-            self.memory.write(record)
+            result = self.ledger.from_root(result)
+        return dataclasses.replace(asked, arrays={"result": result})
+
+    def _store(self, record: Record) -> None:
+        self._counted(record)
+        if not self.memory.holds(record.kind, record.x, record.key):
+            self.memory.arrive(record)
+            if not isinstance(record.arrays.get("result"), LinearOperator):
+                self.memory.write(record)
 
     def _counted(self, record: Record) -> Record:
         costs, counter = self.ledger.costs, COUNTERS[record.kind]
         setattr(costs, counter, getattr(costs, counter) + 1)
         costs.failures += record.failure is not None
         return record
+
+
+def _outputs_and_jacobian(returned: Any, source: str) -> Any:
+    if isinstance(returned, float) and not np.isfinite(returned):
+        raise EvaluationError(f"{source} returned NaN or inf.")
+    if not isinstance(returned, tuple | list) or len(returned) != 2:
+        raise TypeError(
+            f"{source} returned {returned!r:.60}. With jacobian=True, the pair "
+            "(outputs, Jacobian) is wanted."
+        )
+    return returned

@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.checkpoint import Checkpoint
 from pyomo_tunable.evaluation.blackbox import BlackBox
+from pyomo_tunable.evaluation.deadline import time_checked_by
 from pyomo_tunable.evaluation.differences import Differences
 from pyomo_tunable.evaluation.ledger import Ledger
 from pyomo_tunable.evaluation.memory import Memory
@@ -27,6 +28,7 @@ def open_boxes(
     if ledger.comm is not None and settings.executor is not None:
         raise ValueError("Option 'executor' cannot be combined with a block that has a comm.")
     with ExitStack() as stack:
+        stack.enter_context(time_checked_by(ledger.check_time))
 
         def open_checkpoint() -> Checkpoint | None:
             if settings.checkpoint is None or not ledger.is_root:
@@ -48,4 +50,10 @@ def open_boxes(
             differences = Differences(lower, upper, sizes[block.inputs], step, trusted)
             memory = Memory(ledger, by_block[block.name], checkpoint)
             boxes.append(BlackBox(block, differences, ledger, memory, reports_departure, workers))
-        yield boxes, ledger
+        tally = problem.tally
+        tally.counts = lambda: (len(workers.under_way), ledger.costs.simulations)
+        try:
+            yield boxes, ledger
+        finally:
+            tally.counts = None
+            tally.runs = {box.block.name: box.all_runs() for box in boxes}

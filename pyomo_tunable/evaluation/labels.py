@@ -70,21 +70,21 @@ def _order(labels: Sequence[Any], axis: Axis, source: str) -> list[int]:
     texts = tuple(map(str, labels))
     if texts == axis.names:
         return list(range(len(texts)))
-    places = _places(axis)
+    places = places_of(axis)
     found = {places.get(text): position for position, text in enumerate(texts)}
     if unknown := [text for text in texts if text not in places]:
-        fault = f"the label {_listed(unknown)}, which names no {axis.noun}"
+        fault = f"the label {listed(unknown)}, which names no {axis.noun}"
     elif missing := [name for place, name in enumerate(axis.names) if place not in found]:
-        fault = f"nothing for the {axis.noun} {_listed(missing)}"
+        fault = f"nothing for the {axis.noun} {listed(missing)}"
     elif len(found) < len(texts):
         fault = f"two labels for one {axis.noun}"
     else:
         return [found[place] for place in range(len(axis.names))]
-    raise ValueError(f"{source} returned {fault}. The {axis.noun}s are {_listed(axis.names)}.")
+    raise ValueError(f"{source} returned {fault}. The {axis.noun}s are {listed(axis.names)}.")
 
 
 @lru_cache(maxsize=16)
-def _places(axis: Axis) -> dict[str, int]:
+def places_of(axis: Axis) -> dict[str, int]:
     """The place of each name. The input ``unit.x[a]`` is also ``x[a]`` and ``a``, if only it is."""
     places = {name: place for place, name in enumerate(axis.names)}
     if axis.noun != "input":
@@ -101,6 +101,7 @@ def _short_forms(name: str) -> set[str]:
     return {f"{path.rpartition('.')[2]}[{index}]", index}
 
 
-def _listed(names: Sequence[str]) -> str:
+def listed(names: Sequence[str]) -> str:
+    """The first of these names, for a message."""
     more = f" and {len(names) - NAMED_LABELS} more" if len(names) > NAMED_LABELS else ""
     return ", ".join(f"{name!r:.60}" for name in names[:NAMED_LABELS]) + more

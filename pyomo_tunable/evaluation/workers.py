@@ -65,6 +65,7 @@ class Workers:
 
     def __init__(self, ledger: Ledger) -> None:
         self.executor = ledger.settings.executor
+        self.given_up: list[Call] = []
         self._ledger = ledger
         self._running: dict[Hashable, tuple[Call, Future[Any]]] = {}
         # concurrent.futures.wait misses a cancelled future until a worker has looked at it.
@@ -89,7 +90,7 @@ class Workers:
     @property
     def under_way(self) -> list[Call]:
         """The calls that were started and have yet to be received."""
-        return [call for call, _ in self._running.values()]
+        return [call for call, _ in list(self._running.values())]
 
     def is_running(self, name: Hashable) -> bool:
         """Whether a call of this name is under way."""
@@ -109,8 +110,7 @@ class Workers:
         """
         if self.executor is None:
             for call in needed:
-                self._check_limits(call)
-                call.receive(partial(_make_here, call))
+                self.run_here(call)
             return
         awaited: set[Hashable] = set()
         with self._ledger.timed("simulation_seconds"):
@@ -120,10 +120,15 @@ class Workers:
                 self._drain(lambda: math.inf if awaited & self._running.keys() else 0.0)
                 raise
 
-    def finish(self, patience: float) -> list[Call]:
+    def run_here(self, call: Call) -> None:
+        """Makes a call in the solving process."""
+        self._check_limits(call)
+        call.receive(partial(_make_here, call))
+
+    def finish(self, patience: float) -> None:
         """Receives the calls under way until they have taken ``patience`` times the usual time.
 
-        Returns those that are given up. Ctrl-C ends the wait.
+        The others are ``given_up``, and counted all the same. Ctrl-C ends the wait.
         """
         began = max((call.began for call in self.under_way), default=0.0)
         deadline = began + patience * self._usual_seconds() if patience < math.inf else math.inf
@@ -134,8 +139,9 @@ class Workers:
                 break
             except KeyboardInterrupt:
                 deadline = 0.0
-        left, self._running = self.under_way, {}
-        return left
+        self._ledger.costs.simulations += sum(call.is_counted for call in self.under_way)
+        self.given_up += self.under_way
+        self._running = {}
 
     def _see_through(
         self,

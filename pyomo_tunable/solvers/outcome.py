@@ -11,6 +11,7 @@ from pyomo.opt import TerminationCondition as Legacy
 
 from pyomo_tunable.errors import CheckpointError
 from pyomo_tunable.report import Summary
+from pyomo_tunable.report.runs import Runs
 from pyomo_tunable.report.text import printable
 from pyomo_tunable.result import Result, Status
 from pyomo_tunable.solvers.options import Config
@@ -129,4 +130,6 @@ class Outcome:
 
     def records(self) -> dict[str, Any]:
         """The objects that print and plot, by name."""
-        return {"summary": self.summary, "history": self.summary.history}
+        problem = self.translation.problem
+        runs = {b.name: Runs(b, problem.tally.runs.get(b.name, [])) for b in problem.blocks}
+        return {"summary": self.summary, "history": self.summary.history, "runs": runs}

@@ -22,7 +22,7 @@ from pyomo_tunable.result import Iteration, Result, Status
 from pyomo_tunable.settings import Settings
 from pyomo_tunable.solvers.options import Config, settings_of
 from pyomo_tunable.solvers.outcome import Outcome
-from pyomo_tunable.sqp.progress import Observer, Progress
+from pyomo_tunable.sqp.progress import Observer, Progress, best_so_far
 from pyomo_tunable.translation.mapping import Translation
 from pyomo_tunable.translation.reader import translate
 from pyomo_tunable.translation.solution import Solution
@@ -57,7 +57,12 @@ def run(model: Any, config: Config, algorithm: Algorithm, name: str, title: str)
         logs = ledger.together(open_logs)
         contradiction = translation.contradiction(settings.constr_viol_tol)
         if contradiction is None:
-            result = _in_model_terms(algorithm(problem, settings, observe), translation)
+            try:
+                result = _in_model_terms(algorithm(problem, settings, observe), translation)
+            except BaseException as error:
+                if (best := best_so_far(error)) is not None and config.load_solutions:
+                    Solution(translation, best).load_solution()
+                raise
         else:
             result = Progress(problem, ledger, None).result(Status.INFEASIBLE, contradiction)
         for log in logs:

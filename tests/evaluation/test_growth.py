@@ -82,7 +82,7 @@ def test_each_successful_run_is_listed_once():
     memory.keep(memory.restore("value", np.array([1.0]), np.empty(0)))
     for record in (run(3.0), run(4.0, "failed"), run(3.0, kind="jacobian")):
         memory.keep(record)
-    memory.take_over()
+    memory.keep(run(3.0))
     assert sorted(record.x[0] for record in memory.runs()) == [1, 3]
 
 
