@@ -6,10 +6,8 @@ import numpy as np
 
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
-from pyomo_tunable.evaluation.blackbox import Departure
 from pyomo_tunable.evaluation.boxes import open_boxes
 from pyomo_tunable.evaluation.model import Model
-from pyomo_tunable.evaluation.start import starting_point
 from pyomo_tunable.problem import Problem
 from pyomo_tunable.result import Result, Status, Stop
 from pyomo_tunable.scaling import Scaling, starting_sizes
@@ -24,7 +22,7 @@ from pyomo_tunable.sqp.iterate import Stepper, StepRules
 from pyomo_tunable.sqp.optimality import row_bounds
 from pyomo_tunable.sqp.presets import rules_of
 from pyomo_tunable.sqp.progress import Observer, Progress
-from pyomo_tunable.sqp.resumption import learn_along, stored_path
+from pyomo_tunable.sqp.resumption import learn_along, resume
 from pyomo_tunable.sqp.termination.verdict import Remedies, Termination
 from pyomo_tunable.sqp.tunable import tunable_sqp
 
@@ -44,10 +42,7 @@ def solve(problem: Problem, settings: Settings, observer: Observer | None = None
             if np.greater(*row_bounds(problem)).any():
                 raise Stop(Status.INFEASIBLE, "A lower bound exceeds its upper bound.")
             model = Model(problem, boxes)
-            try:
-                _iterate(model, [starting_point(problem, boxes)], progress)
-            except Departure as departure:
-                _iterate(model, stored_path(model, *departure.args), progress)
+            resume(model, lambda path: _iterate(model, path, progress))
         except Stop as stop:
             return progress.result(stop.status, stop.detail)
         except EvaluationError as error:
