@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ NO_KEY = np.empty(0)
 
 def address(*arrays: Array) -> bytes:
     """What a call with these arguments is filed under."""
-    return hashlib.blake2b((np.concatenate(arrays) + 0.0).tobytes(), digest_size=16).digest()
+    return hashlib.sha256((np.concatenate(arrays) + 0.0).data).digest()
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Record:
     failure: str | None = None
     is_spare: bool = False
 
-    @property
+    @cached_property
     def name(self) -> tuple[str, bytes]:
         """What identifies the call among its block's."""
         return self.kind, address(self.x, self.key)

@@ -126,8 +126,6 @@ class BlackBox:
 
     def hessian(self, x: Array, weights: Array) -> Any:
         """The weighted sum of the outputs' Hessians at ``x``: a matrix or an operator."""
-        if self.block.hessian is None:
-            raise TypeError(f"Block '{self.block.name}' has no hessian.")
         return self._result("hessian", x, np.array(weights, dtype=float))
 
     def knows(self, kind: str, x: Array) -> bool:
@@ -145,6 +143,10 @@ class BlackBox:
     def lacks(self, kind: str, x: Array, key: Array = NO_KEY) -> bool:
         """Whether it takes a call of the block's own callback to get this result."""
         return getattr(self.block, kind) is not None and not self.memory.holds(kind, x, key)
+
+    def is_started(self, x: Array) -> bool:
+        """Whether the run at ``x`` is paid for or under way."""
+        return self.memory.holds("value", x) or self.workers.is_running((self, "value", address(x)))
 
     def is_inside(self, x: Array) -> bool:
         """Whether the simulator may be given these inputs."""
@@ -164,6 +166,7 @@ class BlackBox:
                     partial(self._receive, asked),
                     name=(self, *asked.name),
                     is_counted=made == "value",
+                    is_wanted=partial(self.lacks, kind, asked.x, key),
                 )
 
     def see(self, record: Record) -> Record:
@@ -276,7 +279,9 @@ class BlackBox:
             return record
         if self._reports_departure and kind == "value" and self._once_departed(x):
             raise Departure(self, x)
-        while not self.memory.holds(kind, x, key):
+        if getattr(self.block, kind) is None:
+            raise TypeError(f"Block '{self.block.name}' has no {kind}.")
+        while self.lacks(kind, x, key):
             if self.block.is_joint and kind == "jacobian" and self.lacks("value", x):
                 self._result("value", x)
                 continue
@@ -347,6 +352,8 @@ class BlackBox:
     def _store(self, record: Record) -> None:
         self._counted(record)
         if not self.memory.holds(record.kind, record.x, record.key):
+            if run := record.kind == "jacobian" and self.memory.known("value", record.x, NO_KEY):
+                record = dataclasses.replace(record, x=run.x)  # one copy of a large input
             self.memory.arrive(record)
             if not isinstance(record.arrays.get("result"), LinearOperator):
                 self.memory.write(record)

@@ -20,6 +20,8 @@ from pyomo_tunable.result import Status, Stop
 
 # Values are kept for the whole solve. Derivatives can be large, so only the latest are.
 KEPT_DERIVATIVES = {"jacobian": 32, "hessian": 2}
+# Of large Jacobians fewer are kept: as many as have this number of entries, or the least count.
+KEPT_ENTRIES, LEAST_KEPT = 500_000, 4
 
 
 class Journal(Protocol):
@@ -104,8 +106,8 @@ class Memory:
 
     def keep(self, record: Record) -> None:
         """Makes a result seen."""
-        if record.kind == "value" and self.known("value", record.x, NO_KEY) is None:
-            self._path.update(address(record.x))
+        if record.kind == "value" and record.name[1] not in self._known["value"]:
+            self._path.update(record.name[1])
             if record.failure is None:
                 self._runs.append(record)
                 self._borrowed = [r for r in self._borrowed if not self._are_near(r.x, record.x)]
@@ -139,6 +141,11 @@ class Memory:
 
 
 def _file(records: dict[bytes, Record], record: Record) -> None:
-    records[address(record.x, record.key)] = record
-    if len(records) > KEPT_DERIVATIVES.get(record.kind, np.inf):
+    records[record.name[1]] = record
+    if record.kind == "value":
+        return
+    entries = record.x.size + getattr(record.arrays.get("result"), "size", 0)
+    while len(records) > min(
+        KEPT_DERIVATIVES[record.kind], max(KEPT_ENTRIES // entries, LEAST_KEPT)
+    ):
         del records[next(iter(records))]

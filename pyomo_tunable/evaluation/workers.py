@@ -3,11 +3,12 @@
 import math
 import statistics
 from collections import deque
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, Future
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import chain
 from queue import Empty, SimpleQueue
 from time import monotonic
 from typing import Any
@@ -32,6 +33,8 @@ ATTEMPTS = 3
 POLL_SECONDS = 1.0
 # Results that follow within this share of a call's usual time are worth waiting for.
 LINGER = 0.1
+# The share of what is left of max_evaluations that one round may spend on spare calls.
+SPARE_SHARE = 0.1
 
 
 @dataclass(eq=False)
@@ -43,6 +46,7 @@ class Call:
             what the call raised.
         name: Calls of one name are the same, so one that is under way is not started again.
         is_counted: Whether ``max_evaluations`` limits it. ``receive`` does the counting.
+        is_wanted: Says whether it has still to be made, when a worker is free for it.
         seconds: How long it took, once its result has been asked for.
     """
 
@@ -51,7 +55,9 @@ class Call:
     receive: Callable[[Callable[[], Any]], Any]
     name: Hashable = field(default_factory=object)
     is_counted: bool = False
+    is_wanted: Callable[[], bool] = lambda: True
     seconds: float = 0.0
+    is_received: bool = False
     began: float = 0.0
     attempts: int = 0
 
@@ -71,6 +77,7 @@ class Workers:
         # concurrent.futures.wait misses a cancelled future until a worker has looked at it.
         self._ended: SimpleQueue[tuple[Hashable, float]] = SimpleQueue()
         self._seconds: deque[float] = deque(maxlen=100)
+        self._spare: Iterator[Call] = iter(())
         self._told: int | None = None
         self._asked = -math.inf
 
@@ -96,6 +103,19 @@ class Workers:
         """Whether a call of this name is under way."""
         return name in self._running
 
+    def affordable(self, count: int) -> int:
+        """How many of these spare calls may be started at once, given ``max_evaluations``."""
+        return int(min(count, max(SPARE_SHARE * self.budget, 0)))
+
+    @contextmanager
+    def sparing(self, calls: Sequence[Call]) -> Iterator[None]:
+        """Within this, whenever the solve waits for a call, idle workers start these."""
+        outer, self._spare = self._spare, iter(calls[: self.affordable(len(calls))])
+        try:
+            yield
+        finally:
+            self._spare = outer
+
     def run(
         self,
         needed: Iterable[Call],
@@ -115,7 +135,7 @@ class Workers:
         awaited: set[Hashable] = set()
         with self._ledger.timed("simulation_seconds"):
             try:
-                self._see_through(iter(needed), iter(spare), is_enough, awaited)
+                self._see_through(iter(needed), chain(spare, self._spare), is_enough, awaited)
             except (Exception, Stop):
                 self._drain(lambda: math.inf if awaited & self._running.keys() else 0.0)
                 raise
@@ -187,7 +207,7 @@ class Workers:
             self._ledger.require_budget()
 
     def _start(self, call: Call) -> None:
-        if call.name not in self._running:
+        if call.name not in self._running and call.is_wanted():
             self._check_limits(call)
             self._submit(call)
 
@@ -209,12 +229,13 @@ class Workers:
             return False
         call, future = self._running.pop(name)
         if (loss := _loss(future)) is None:
-            call.seconds = ended - call.began
+            call.seconds, call.is_received = ended - call.began, True
             self._seconds.append(call.seconds)
             call.receive(future.result)
         elif retries and call.attempts < ATTEMPTS:
             self._submit(call)
         elif retries:
+            call.is_received = True
             call.receive(partial(_give_up, loss))
         return True
 

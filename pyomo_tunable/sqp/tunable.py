@@ -94,13 +94,10 @@ def _advance(
     outer: OuterIteration, region: Region, candidate: Candidate, geometry: Geometry
 ) -> None:
     """Builds the next model at the candidate, and moves there."""
-    predicted, models = candidate.iterate.point, outer.models
+    predicted, models = geometry.tried(region, candidate.iterate.point), outer.models
     x, distance = models.true_model.rejoin(region.center.x, predicted.x), region.distance(predicted)
     try:
-        extra = geometry.for_idle_workers(x, distance)
-        found = models.succeed(
-            predicted.model, x, candidate.growth, outer.accuracy.tolerances, extra
-        )
+        found = models.succeed(predicted.model, x, candidate.growth, outer.accuracy.tolerances)
         outer.rules.calibrate(region, candidate, found)
         if outer.rules.rejects(outer, region, candidate, found):
             return
@@ -109,7 +106,9 @@ def _advance(
         outer.reach.shorten(distance, error)
         return
     if interpolants(found):
-        outer.reach.adapt(distance, region.decrease(found) / (region.decrease(predicted) or 1.0))
+        outer.reach.adapt(
+            distance, region.decrease(found) / (abs(region.decrease(predicted)) or 1.0)
+        )
     else:
         outer.reach.lengthen(distance, any(getattr(s, "added", None) for s in found.model.sources))
     outer.accuracy.advance_forcing()

@@ -1,17 +1,22 @@
 """Spends runs on the fitted models' slopes, when that gains more than a step would."""
 
-from pyomo_tunable.arrays import Array
 from pyomo_tunable.evaluation.blackbox import BlackBox
+from pyomo_tunable.evaluation.model import Point
+from pyomo_tunable.evaluation.side_by_side import run_round, spare_calls
+from pyomo_tunable.evaluation.workers import Call
 from pyomo_tunable.sqp.accuracy.fitted import Interpolant
 from pyomo_tunable.sqp.accuracy.last_runs import last_runs, lower_among
 from pyomo_tunable.sqp.accuracy.outer import OuterIteration
+from pyomo_tunable.sqp.accuracy.region import Region
 from pyomo_tunable.sqp.accuracy.sampling import Doubt, best_runs, doubts, interpolants
+from pyomo_tunable.sqp.accuracy.spare_runs import StepRound
 from pyomo_tunable.sqp.search.line_search import LineSearch
 
 # The loss that errors are expected to cause, per unit of promised gain: after a success, and not.
 BOLD, WARY = 30.0, 1.0
 # Runs at one iterate, for each input.
 RUNS_PER_INPUT = 3
+SKIP = True
 
 
 class Geometry:
@@ -22,7 +27,7 @@ class Geometry:
         self._outer = outer
         self._doubts: list[Doubt] = []
         self._runs, self._center, self._tested = 0, b"", set[BlackBox]()
-        self._workers = outer.models.boxes[0].workers.count
+        self._has_workers = False
 
     def refines(self, search: LineSearch | None, is_final: bool) -> bool:
         """Makes the run that helps most, if the step from the iterate is too uncertain without."""
@@ -38,11 +43,21 @@ class Geometry:
         gain = search.gain * min(1.0, reach / (search.step.length or 1.0)) / 2
         allowed = (WARY if is_final or outer.reach.setbacks else BOLD) * gain
         is_open = self.hidden > allowed and self._runs < RUNS_PER_INPUT * worst.model.sizes.size + 2
-        if is_open and (points := best_runs(worst, self._workers, reach)):
-            self._runs += len(points)
-            worst.model.box.values(points)
+        if SKIP and self._has_workers and not is_final:
+            return False
+        if is_open and (points := best_runs(worst, 1, reach)):
+            box = worst.model.box
+            before = len(box.memory.runs())
+            run_round([(box, points[0])], lambda: self._teaching(reach, box.workers.count))
+            box.values(points)
+            self._runs += max(len(box.memory.runs()) - before, 1)
             return self._refit(worst.model)
         return is_final and any(self._tests(doubt, search) for doubt in self._doubts)
+
+    def _teaching(self, reach: float, count: int) -> list[Call]:
+        """The runs that would teach the models at the iterate most."""
+        doubts = sorted(self._doubts, key=lambda doubt: -doubt.loss)
+        return spare_calls((d.model.box, x) for d in doubts for x in best_runs(d, count, reach))
 
     def _tests(self, doubt: Doubt, search: LineSearch) -> bool:
         """Makes the runs that a verdict needs of one block. True if there were any."""
@@ -65,14 +80,9 @@ class Geometry:
         )
         return True
 
-    def for_idle_workers(self, x: Array, distance: float) -> list[tuple[BlackBox, Array]]:
-        """Runs around the next iterate ``x``, in the directions that were most in doubt."""
-        runs = []
-        for doubt in self._doubts:
-            model = doubt.model
-            count = self._workers // len(self._doubts) - 1
-            directions = doubt.directions[: max(count, 0)]
-            lengths = abs(directions).max(axis=1, keepdims=True, initial=1e-300)
-            steps = model.scaled(x[model.box.block.inputs]) + directions / lengths * distance / 10
-            runs += [(model.box, point) for point in model.at(steps)]
-        return runs
+    def tried(self, region: Region, end: Point) -> Point:
+        """The point to step to, once idle workers have run around ``end``, the model's choice."""
+        step = StepRound(self._outer.models.true_model, region, end, self._doubts)
+        point = step.run()
+        self._has_workers = step.runs_seen > 1
+        return point

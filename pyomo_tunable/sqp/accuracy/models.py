@@ -32,7 +32,7 @@ class Models:
         self, x: Array, wanted: Tolerances, refinements: int = 0, trial: Array | None = None
     ) -> Point:
         """A new model at ``x``."""
-        self._simulate(x, [])
+        self._simulate(x)
         sources = [
             modeller.build(
                 x[inputs], wanted.of(rows), refinements, None if trial is None else trial[inputs]
@@ -41,16 +41,9 @@ class Models:
         ]
         return Model(self.problem, sources).differentiated_at(x)
 
-    def succeed(
-        self,
-        old: Model,
-        x: Array,
-        growth: Array,
-        wanted: Tolerances,
-        extra: list[tuple[BlackBox, Array]],
-    ) -> Point:
-        """The model that follows ``old`` at ``x``. Idle workers make the ``extra`` runs."""
-        self._simulate(x, extra)
+    def succeed(self, old: Model, x: Array, growth: Array, wanted: Tolerances) -> Point:
+        """The model that follows ``old`` at ``x``."""
+        self._simulate(x)
         sources = [
             modeller.succeed(source, x[inputs], growth[rows], wanted.of(rows))
             for modeller, source, inputs, rows in self._parts(old)
@@ -75,16 +68,10 @@ class Models:
         inputs = (box.block.inputs for box in self.boxes)
         return zip(self._modellers, model.sources, inputs, model.rows, strict=True)
 
-    def _simulate(self, x: Array, extra: list[tuple[BlackBox, Array]]) -> None:
-        """Starts, side by side, the simulations that the models at ``x`` are sure to ask for."""
-        sure = [
-            box
-            for box in self.boxes
-            if box.block.surrogate is None or any(box is b for b, _ in extra)
-        ]
-        run_side_by_side([*((box, x[box.block.inputs]) for box in sure), *extra], "value")
-        for box, point in extra:
-            box.values([point])
+    def _simulate(self, x: Array) -> None:
+        """Makes, side by side, the simulations that the models at ``x`` are sure to ask for."""
+        sure = [box for box in self.boxes if box.block.surrogate is None]
+        run_side_by_side([(box, x[box.block.inputs]) for box in sure], "value")
 
 
 def is_anchored(point: Point) -> bool:

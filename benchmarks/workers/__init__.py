@@ -1,0 +1,1 @@
+"""How much sooner a solve returns with workers."""
