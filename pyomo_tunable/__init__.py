@@ -13,19 +13,21 @@ from pyomo_tunable.report import Comparison, History, Summary, plot_convergence
 from pyomo_tunable.solvers import registry  # noqa: F401
 from pyomo_tunable.solvers.compare import compare
 from pyomo_tunable.surrogate import Request, Surrogate
-from pyomo_tunable.surrogates import AtTolerance, LowFidelity
+from pyomo_tunable.surrogates import AtTolerance, Average, Levels, LowFidelity
 from pyomo_tunable.verification import CheckReport
 
 __version__ = "0.1.0"
 
 __all__ = [
     "AtTolerance",
+    "Average",
     "CheckReport",
     "CheckpointError",
     "Comparison",
     "EvaluationError",
     "ExternalProgram",
     "History",
+    "Levels",
     "LowFidelity",
     "Request",
     "Summary",

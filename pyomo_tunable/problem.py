@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pyomo_tunable.arrays import Array
+from pyomo_tunable.fidelities import Fidelities
 from pyomo_tunable.surrogate import Request
 
 
@@ -38,13 +39,19 @@ class Block:
     value: Callable[[Array], Any] | None = None
     jacobian: Callable[[Array], Any] | None = None
     hessian: Callable[[Array, Array], Any] | None = None
-    surrogate: Callable[[Request], Any] | None = None
+    surrogate: Callable[[Request], Any] | Fidelities | None = None
     comm: Any = None
     identity: str = ""
     failures: tuple[type[Exception], ...] = ()
     metric: Array | None = None
     is_joint: bool = False
     runs: tuple[Array, Array] | None = None
+
+    def __post_init__(self) -> None:
+        if self.value is None and isinstance(self.surrogate, Fidelities):
+            for name, given in self.surrogate.truth().items():
+                joined = f"{self.identity} {given}".strip() if name == "identity" else given
+                object.__setattr__(self, name, joined)
 
 
 class Run(NamedTuple):

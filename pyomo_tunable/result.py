@@ -63,7 +63,8 @@ class Costs:
     ``simulations`` counts the calls of ``value``, finite differences included, and ``restored``
     those of them that came from the checkpoint. ``surrogate_calls`` counts the points at which a
     surrogate's value was taken. The times do not overlap: a simulation run by a builder is a
-    simulation. What remains of ``seconds`` is the solver's own.
+    simulation. What remains of ``seconds`` is the solver's own. ``cost`` is all the work of the
+    simulators and builders, in true runs.
     """
 
     simulations: int = 0
@@ -77,6 +78,7 @@ class Costs:
     build_seconds: float = 0.0
     surrogate_seconds: float = 0.0
     seconds: float = 0.0
+    cost: float = 0.0
 
 
 @dataclass(frozen=True)

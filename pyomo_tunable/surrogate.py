@@ -13,20 +13,26 @@ class Surrogate:
 
     Attributes:
         value: ``value(x)``, the outputs, shape (p,).
-        jacobian: ``jacobian(x)``, shape (p, n).
+        jacobian: ``jacobian(x)``, shape (p, n). Without it, differences of ``value``.
         error: ``error(x)``, shape (p,). Bounds each output's error up to a constant that nobody
-            needs to know. ``inf`` means "not trusted here".
+            needs to know. ``inf`` means "not trusted here". Without it, the block's true functions
+            correct the model; if it has none, the model is taken to meet the request.
         hessian: ``hessian(x, weights)``, the weighted sum of the outputs' Hessians.
             Without it, quasi-Newton.
         jacobian_error: ``jacobian_error(x)``, shape (p,). Bounds the norm of the error in each
             row of the Jacobian. Without it, the Jacobian counts as exact where it was built.
+        relevant_errors: For a model that is cheap to replace, and whose errors are estimates that
+            mostly cancel in a step: three arrays of shape (p,), which stand for them at
+            ``request.x``. They are the error in each output that can mislead a step, the same for
+            each row of the Jacobian, and the amount by which the next model's output may differ.
     """
 
     value: Callable[[Array], Any]
-    jacobian: Callable[[Array], Any]
-    error: Callable[[Array], Any]
+    jacobian: Callable[[Array], Any] | None = None
+    error: Callable[[Array], Any] | None = None
     hessian: Callable[[Array, Array], Any] | None = None
     jacobian_error: Callable[[Array], Any] | None = None
+    relevant_errors: tuple[Array, Array, Array] | None = None
 
 
 class TrueFunctions(Protocol):
@@ -59,6 +65,7 @@ class Request:
         upper: Upper bounds of the inputs.
         weights: The derivative of the Lagrangian with respect to each output, which says how much
             each matters; ``None`` before the first model.
+        sizes: The magnitudes that the solver takes the inputs to have.
     """
 
     x: Array
@@ -71,9 +78,4 @@ class Request:
     lower: Array | None = None
     upper: Array | None = None
     weights: Array | None = None
-    # For the package's own surrogates whose calls are expensive: they go through the checkpoint.
-    _remember: Callable[[Array, float, Callable[[], dict[str, Any]]], dict[str, Any]] | None = None
-    # For the same: it reads what users' functions return, by the block's names.
-    _layout: Any = None
-    _sizes: Array | None = None
-    _count: Callable[[], None] | None = None
+    sizes: Array | None = None

@@ -142,7 +142,7 @@ class MultilevelBuilder:
                 return built
         exact = request.exact or self._fine.model
         built = self._corrected(finest, x, (exact.value(x), exact.jacobian(x)))
-        built.limits = self._limits(x, request._sizes)
+        built.limits = self._limits(x, request.sizes)
         if previous is not None and previous.level == finest:
             built.judge(previous, request.weights)
         return built if built.failures < PATIENCE else self._truth(exact)

@@ -44,9 +44,9 @@ class ReducedSurrogate:
         self.mesh_errors = mesh_errors
         self.fine_solves = 0
         self.centre = tangent or Tangent.of(projection)
-        self._heeded, centre = None, self.centre
+        self.relevant_errors, centre = None, self.centre
         if mesh_errors.any() or not centre.is_solved or self.source < self.level:
-            self._heeded = (
+            self.relevant_errors = (
                 VALUE_SHARE * (centre.errors + mesh_errors[0]),
                 TANGENT_SHARE * centre.jacobian_errors + MESH_SHARE * mesh_errors[1],
                 centre.errors,

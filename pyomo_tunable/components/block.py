@@ -19,6 +19,7 @@ from pyomo.util import check_units
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.components.given_runs import is_by_block
 from pyomo_tunable.components.simulator import Shared, Simulator
+from pyomo_tunable.fidelities import Fidelities
 
 FUNCTIONS = ("value", "jacobian", "hessian", "surrogate")
 STRUCTURE = ("inputs", "outputs")
@@ -39,7 +40,8 @@ class TunableBlockData(ExternalGreyBoxBlockData):
         for name, given in callbacks.items():
             if name not in ARGUMENTS:
                 raise TypeError(f"{where} has no argument '{name}'. It has {', '.join(ARGUMENTS)}.")
-            if name in FUNCTIONS and not callable(given):
+            is_ladder = name == "surrogate" and isinstance(given, Fidelities)
+            if name in FUNCTIONS and not (callable(given) or is_ladder):
                 raise TypeError(f"{where}: {name} must be callable, not {given!r:.60}.")
         if "value" not in callbacks:
             if "surrogate" not in callbacks:
@@ -75,7 +77,8 @@ class TunableBlock(ExternalGreyBoxBlock):
             ``True`` says that ``value`` returns the outputs and their Jacobian.
         hessian: ``hessian(x, weights)``, the weighted sum of the outputs' Hessians: dense, sparse
             or a ``LinearOperator``. Without it, quasi-Newton.
-        surrogate: ``surrogate(request)`` builds a cheap model that is accurate at ``request.x``.
+        surrogate: ``Levels``, ``Average``, ``LowFidelity`` or ``AtTolerance``; or a builder,
+            ``surrogate(request)``, of a cheap model that is accurate at ``request.x``.
         comm: The mpi4py communicator over which the callbacks are collective.
         identity: Text that tells a checkpoint which simulator this is.
         metric: Where inputs are the values of a field, the diagonal of its inner product, such as

@@ -22,7 +22,8 @@ def check_block(
         block: A ``TunableBlock``, one of its short forms, or any ``ExternalGreyBoxBlock``.
         x: The inputs at which to test; by default their current values. Fixed ones do not move.
         tee: Whether to print the number of simulations beforehand, and the report afterwards.
-        **options: ``tolerance``, the error to ask of the surrogate; ``radius``, how far from ``x``
+        **options: ``tolerance``, the error to ask of a builder or the tightest setting of a knob;
+            ``radius``, how far from ``x``
             to go; ``exact_hessian=True``, to refuse an approximate Hessian; ``seed``, for the
             directions; ``dry_run=True``, to count without simulating.
 

@@ -110,7 +110,7 @@ class Simulator(ExternalGreyBoxModel):
         return sparse.coo_matrix((hessian[triangle], triangle), shape=hessian.shape)
 
     def _evaluate(self, method: Callable[..., Any], *arguments: Array) -> Any:
-        if self.callbacks.get("value") is None:
+        if self._box is None and self.block(self._name).value is None:
             raise ValueError(f"Block '{self._name}' has no value, so only tunable_sqp can use it.")
         if not self._is_placed:  # MindtPy asks for the Jacobian at the solution that was loaded
             self._x, self._box = starting_values(self.inputs, *declared_bounds(self.inputs)), None

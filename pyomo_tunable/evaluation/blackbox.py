@@ -16,6 +16,7 @@ from pyomo_tunable.evaluation.differences import Differences
 from pyomo_tunable.evaluation.domain import Domain
 from pyomo_tunable.evaluation.ledger import Ledger
 from pyomo_tunable.evaluation.memory import Memory
+from pyomo_tunable.evaluation.meter import Meter
 from pyomo_tunable.evaluation.resolution import Resolution
 from pyomo_tunable.evaluation.shapes import Layout, as_array
 from pyomo_tunable.evaluation.workers import Call, Workers
@@ -58,6 +59,7 @@ class BlackBox:
         self.resolution = Resolution(self.shape[0])
         self.domain = Domain(block.output_names)
         self.given: list[Record] = []
+        self.meter = Meter()
         self._sends_hessians = self.workers.executor is not None
 
     @property
@@ -87,7 +89,7 @@ class BlackBox:
                     message = f"{self.source(label)} failed: {message or type(error).__name__}"
                 raise EvaluationError(message) from error
 
-        with self.ledger.timed(account):
+        with self.ledger.timed(account, self.meter.booked):
             answer = self.ledger.together(guarded)
         return self.ledger.from_root(answer) if shared else answer
 
@@ -160,7 +162,7 @@ class BlackBox:
             if self.is_inside(x) and self.lacks(kind, x, key):
                 made = "value" if self.block.is_joint and kind == "jacobian" else kind
                 asked = Record(self.block.name, made, x.copy(), key, {}, is_spare=is_spare)
-                yield Call(
+                call = Call(
                     getattr(self.block, made),
                     (x.copy(), key.copy()) if made == "hessian" else (x.copy(),),
                     partial(self._receive, asked),
@@ -168,6 +170,7 @@ class BlackBox:
                     is_counted=made == "value",
                     is_wanted=partial(self.lacks, kind, asked.x, key),
                 )
+                yield self.meter.timing(call, made)
 
     def see(self, record: Record) -> Record:
         """Makes a result known to the solve. A number that stands for a failure makes it one."""
@@ -362,6 +365,7 @@ class BlackBox:
         costs, counter = self.ledger.costs, COUNTERS[record.kind]
         setattr(costs, counter, getattr(costs, counter) + 1)
         costs.failures += record.failure is not None
+        self.meter.runs += record.kind == "value"
         return record
 
 

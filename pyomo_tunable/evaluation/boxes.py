@@ -11,7 +11,9 @@ from pyomo_tunable.evaluation.deadline import time_checked_by
 from pyomo_tunable.evaluation.differences import Differences
 from pyomo_tunable.evaluation.ledger import Ledger
 from pyomo_tunable.evaluation.memory import Memory
+from pyomo_tunable.evaluation.rung_box import RungBox
 from pyomo_tunable.evaluation.workers import Workers
+from pyomo_tunable.fidelities import Mean
 from pyomo_tunable.problem import Problem
 from pyomo_tunable.settings import Settings
 
@@ -41,7 +43,8 @@ def open_boxes(
         )
         notes = ledger.from_root([] if checkpoint is None else checkpoint.warnings)
         ledger.warnings.update({note: note for note in notes})
-        boxes, by_block, workers = [], defaultdict(list), Workers(ledger)
+        boxes: list[BlackBox] = []
+        by_block, workers = defaultdict(list), Workers(ledger)
         for record in stored:
             by_block[record.block].append(record)
         for block in problem.blocks:
@@ -49,7 +52,8 @@ def open_boxes(
             step, trusted = settings.difference_step, settings.is_set("difference_step")
             differences = Differences(lower, upper, sizes[block.inputs], step, trusted)
             memory = Memory(ledger, by_block[block.name], checkpoint)
-            boxes.append(BlackBox(block, differences, ledger, memory, reports_departure, workers))
+            kind = RungBox if isinstance(block.value, Mean) else BlackBox
+            boxes.append(kind(block, differences, ledger, memory, reports_departure, workers))
         tally = problem.tally
         tally.counts = lambda: (len(workers.under_way), ledger.costs.simulations)
         try:

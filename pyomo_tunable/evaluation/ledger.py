@@ -14,12 +14,16 @@ T = TypeVar("T")
 
 
 class Ledger:
-    """The costs, limits and warnings of one solve, and the ranks that share it."""
+    """The costs, limits and warnings of one solve, and the ranks that share it.
+
+    ``rungs`` holds the ``Rungs`` of each box that has models.
+    """
 
     def __init__(self, settings: Settings, comm: Any = None) -> None:
         self.settings = settings
         self.costs = Costs()
         self.warnings: dict[Any, str] = {}
+        self.rungs: dict[Any, Any] = {}
         self.comm = comm if comm is not None and comm.size > 1 else None
         self._started = time.perf_counter()
         self._accounted = 0.0
@@ -32,7 +36,9 @@ class Ledger:
 
     def snapshot(self) -> Costs:
         """The costs so far."""
-        return dataclasses.replace(self.costs, seconds=time.perf_counter() - self._started)
+        cost = self.costs.simulations + sum(rungs.surcharge() for rungs in self.rungs.values())
+        seconds = time.perf_counter() - self._started
+        return dataclasses.replace(self.costs, cost=float(cost), seconds=seconds)
 
     @property
     def spent(self) -> int:
@@ -81,8 +87,11 @@ class Ledger:
         raise error if error is not None and reports[self.comm.rank] is worst else worst
 
     @contextmanager
-    def timed(self, account: str) -> Iterator[None]:
-        """Adds the time spent, less that of nested accounts, to a field of ``Costs``."""
+    def timed(self, account: str, copy: dict[str, float] | None = None) -> Iterator[None]:
+        """Adds the time spent, less that of nested accounts, to a field of ``Costs``.
+
+        It also goes to the entry of that name in ``copy``.
+        """
         began, accounted = time.perf_counter(), self._accounted
         try:
             yield
@@ -90,6 +99,8 @@ class Ledger:
             own = time.perf_counter() - began - (self._accounted - accounted)
             self._accounted += own
             setattr(self.costs, account, getattr(self.costs, account) + own)
+            if copy is not None:
+                copy[account] += own
 
 
 def _portable(error: BaseException) -> BaseException:

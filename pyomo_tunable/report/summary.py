@@ -114,6 +114,7 @@ FIGURES = (
     Row("constraint_violation", "Constraint violation", "{:.2e}".format),
     Row("kkt_residual", "KKT residual", "{:.2e}".format),
     Row("iterations", "Iterations"),
+    Row("cost", "Cost in true runs", "{:.1f}".format),
     Row("simulations", "Simulations"),
     Row("restored", "  read from the checkpoint", always=False),
     Row("jacobians", "Jacobians"),

@@ -88,9 +88,11 @@ class Scaling:
         self._by_objective = self._by_constraints = np.full(quantities.count, np.inf)
         self._publish(np.where(self._stated > 0, self._stated, self._guessed))
 
-    def probe(self, x: Array, thoroughly: Collection[BlackBox] = ()) -> None:
+    def probe(
+        self, x: Array, boxes: Sequence[BlackBox], thoroughly: Collection[BlackBox | None] = ()
+    ) -> None:
         """Simulates to size the inputs of blocks without a Jacobian: the unknown ones, or all."""
-        boxes = [b for b in self._boxes if b.block.value is not None and b.block.jacobian is None]
+        boxes = [b for b in boxes if b.block.value is not None and b.block.jacobian is None]
         run_side_by_side([(box, x[box.block.inputs]) for box in boxes], "value")
         for box in boxes:
             self._probe(box, x, box in thoroughly)

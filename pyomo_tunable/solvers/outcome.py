@@ -25,6 +25,7 @@ FIGURES = (
     "iterations",
     "kkt_residual",
     "constraint_violation",
+    "cost",
     "simulations",
     "jacobians",
     "hessians",

@@ -1,5 +1,6 @@
 """The algorithms, on arrays and callables only."""
 
+from functools import partial
 from typing import NoReturn
 
 import numpy as np
@@ -13,7 +14,7 @@ from pyomo_tunable.result import Result, Status, Stop
 from pyomo_tunable.scaling import Scaling, starting_sizes
 from pyomo_tunable.settings import Settings
 from pyomo_tunable.sqp.accuracy.conditions import Accuracy
-from pyomo_tunable.sqp.accuracy.modellers import modellers
+from pyomo_tunable.sqp.accuracy.ladder import Ladder
 from pyomo_tunable.sqp.accuracy.models import Models
 from pyomo_tunable.sqp.accuracy.outer import OuterIteration
 from pyomo_tunable.sqp.accuracy.rules import ModelRules
@@ -64,16 +65,24 @@ def _iterate(model: Model, path: list[Array], progress: Progress) -> NoReturn:
     stepper = Stepper(
         problem, settings, scaling, progress.history, rules_of(StepRules, settings.preset)
     )
+    has_models = fitted or (settings.use_surrogates and any(b.surrogate for b in problem.blocks))
+    ladders = [
+        Ladder(box, start, rules, box in fitted, partial(scaling.output_sizes, rows))
+        for box, rows in zip(model.boxes, model.rows, strict=True)
+        if has_models
+    ]
     if len(path) > 1:
         learn_along(path, model, stepper)
+    elif has_models:
+        firsts = [ladder.first_simulator(start) for ladder in ladders]
+        thoroughly = [ladder.upcoming for ladder in ladders if ladder.rungs.truth in fitted]
+        scaling.probe(start, [box for box in firsts if box is not None], thoroughly)
     else:
-        scaling.probe(start, [box for box in fitted if box.block.surrogate is None])
+        scaling.probe(start, model.boxes)
     termination = Termination(stepper, progress, rules_of(Remedies, settings.preset))
-    if not (
-        fitted or (settings.use_surrogates and any(block.surrogate for block in problem.blocks))
-    ):
+    if not has_models:
         exact_sqp(model, start, stepper, termination, progress)
-    models = Models(problem, model.boxes, modellers(model, start, fitted, scaling, rules))
+    models = Models(problem, model.boxes, ladders)
     accuracy = Accuracy(settings, sum(box.shape[0] for box in model.boxes), rules)
     tunable_sqp(OuterIteration(models, accuracy, stepper, termination, progress), start)
 

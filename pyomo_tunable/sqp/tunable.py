@@ -9,6 +9,7 @@ from typing import NoReturn
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.sqp.accuracy.confirm import confirm_iterate
+from pyomo_tunable.sqp.accuracy.fallback import Fallback
 from pyomo_tunable.sqp.accuracy.geometry import Geometry
 from pyomo_tunable.sqp.accuracy.outer import OuterIteration
 from pyomo_tunable.sqp.accuracy.region import CauchyPoint, Region
@@ -24,9 +25,19 @@ def tunable_sqp(outer: OuterIteration, start: Array) -> NoReturn:
         with suppress(EvaluationError):
             outer.start_at(point.x)
     outer.reach.reset(bool(interpolants(outer.iterate.point)))
+    fallback = Fallback(outer)
+    while True:
+        try:
+            _iterate(outer, fallback)
+        except BaseException as ending:
+            fallback.go_on_or_end(ending)
+
+
+def _iterate(outer: OuterIteration, fallback: Fallback) -> NoReturn:
     geometry = Geometry(outer)
     while True:
         outer.progress.ledger.check_time()
+        fallback.after_contradiction()
         # Construct or refine the model until it meets (rel-error1) and (rel-error2).
         if not outer.accuracy.holds_at_center(outer.iterate, outer.stepper.merit):
             outer.refine_at_center()

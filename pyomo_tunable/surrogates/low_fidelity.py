@@ -1,180 +1,88 @@
-"""A cheaper simulator as a surrogate.
-
-With d = x - center, the surrogate is
-
-    true(center) + true'(center) d + trust * (cheap(x) - cheap(center) - cheap'(center) d),
-
-so the cheap simulator supplies only the curvature. ``trust`` starts at 1 for each output, and is
-refitted when earlier iterates show that it is far off. At 0 the cheap simulator is ignored.
-"""
+"""A cheaper simulator of the same outputs."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from pyomo_tunable.arrays import Array
-from pyomo_tunable.errors import EvaluationError
-from pyomo_tunable.surrogate import Request
-from pyomo_tunable.surrogates.cheap import CheapSimulator, Tangent
-
-# Within this relative step the Jacobians give the change in value, since a loose integrator's
-# values and Jacobians need not fit each other.
-SHORT_STEP = 1e-2
-# Curvature that looks this much larger over a shorter step is noise.
-NOISY = 10.0
-# Over a shorter relative step, round-off and differencing errors hide the curvature.
-SHORTEST_STEP = 1e-5
-REMEMBERED_STEPS = 3
-# A failure within this share of the last step bars the way, and the cheap simulator is dropped.
-NEAR_FAILURE = 0.5
-# Until a step has been seen, the missing curvature is guessed to be this share of the slope.
-FIRST_CURVATURE = 0.1
-# A fitted trust is of use if it leaves less than the first share of the true curvature unexplained.
-# It replaces the current one if it leaves less than the second share of what that one does.
-USEFUL, CLEAR_GAIN = 0.8, 0.5
+from pyomo_tunable.evaluation.differences import Differences
+from pyomo_tunable.evaluation.resolution import Resolution
+from pyomo_tunable.evaluation.shapes import Layout
+from pyomo_tunable.fidelities import Fidelities, Part, Rung
+from pyomo_tunable.settings import Settings
+from pyomo_tunable.surrogate import Request, Surrogate
+from pyomo_tunable.surrogates.arguments import numbers, require_functions
 
 
-class LowFidelity:
-    """Makes a surrogate of a cheaper simulator with the same inputs and outputs.
-
-    The block needs its true ``value``, which is run once at each iterate, with its Jacobian.
+class LowFidelity(Fidelities):
+    """A cheaper simulator with the same inputs and outputs. The block needs its true ``value``.
 
     Args:
         value: ``value(x)``, the cheap simulator's outputs.
-        jacobian: ``jacobian(x)``, their Jacobian. Without it, central differences of ``value``.
+        jacobian: ``jacobian(x)``, their Jacobian, if it has one.
+        cost: That of one call, as a share of the true one's. Without it, the calls are timed.
     """
 
-    def __init__(
-        self, value: Callable[[Array], Any], jacobian: Callable[[Array], Any] | None = None
-    ) -> None:
-        if not callable(value) or not (jacobian is None or callable(jacobian)):
-            raise TypeError("LowFidelity takes the functions value(x) and, if any, jacobian(x).")
-        self.value = value
-        self.jacobian = jacobian
-
-    def __call__(self, request: Request) -> "CorrectedSimulator":
-        """The cheap simulator, corrected to first order at ``request.x``."""
-        if request.exact is None:
-            raise ValueError(
-                "LowFidelity corrects towards the true outputs: give the block a value."
-            )
-        x, previous = request.x, request.previous
-        true = Tangent(x, request.exact.value(x), request.exact.jacobian(x))
-        if previous is not None:
-            return CorrectedSimulator(true, previous.simulator, previous)
-        return CorrectedSimulator(true, CheapSimulator(self.value, self.jacobian, request), None)
-
-    def _trend(self, request: Request) -> CheapSimulator:
-        """For a block without a Jacobian: the solver then fits the difference from this."""
-        return CheapSimulator(self.value, self.jacobian, request, central=False)
-
-
-class CorrectedSimulator:
-    """The surrogate of the module's docstring. It carries what is learned to the next one."""
-
-    _counts_itself = True
+    true_cost = 1.0
 
     def __init__(
         self,
-        true: Tangent,
-        simulator: CheapSimulator,
-        previous: "CorrectedSimulator | None",
+        value: Callable[[Array], Any],
+        jacobian: Callable[[Array], Any] | None = None,
+        cost: float | None = None,
     ) -> None:
-        self.true, self.simulator, self.sizes = true, simulator, simulator.sizes
-        self.failed_at: Array | None = None if previous is None else previous.failed_at
-        self.trust: Array = np.ones(true.value.size) if previous is None else previous.trust
-        # Remainders of the true and the cheap simulator over the latest steps.
-        self.evidence: list[tuple[Array, Array]] = [] if previous is None else previous.evidence
-        self.barred: bool = previous is not None and self._is_barred(previous)
-        self.cheap = None if self.barred else self._cheap_tangent()
-        if previous is None:
-            slopes = np.linalg.norm(true.jacobian * self.sizes, axis=1)
-            self.curvature = FIRST_CURVATURE * np.where(
-                slopes > 0, slopes, np.maximum(1.0, np.abs(true.value))
-            )
-        else:
-            self.curvature = previous.curvature
-            self._learn(previous)
-        last_step = np.inf if previous is None else self._distance(previous.true.x)
-        self._share = self.trust * self._is_smooth(min(last_step, 1.0) ** 2 * SHORT_STEP)
+        usage = "the functions value(x) and, if any, jacobian(x)"
+        require_functions("LowFidelity", usage, value, jacobian)
+        self.value = value
+        self.jacobian = jacobian
+        parts = {
+            kind: [Part(f"LowFidelity's {kind}", function, (), (number, -1.0), (kind,))]
+            for number, (kind, function) in enumerate((("value", value), ("jacobian", jacobian)))
+            if function is not None
+        }
+        price = np.nan if cost is None else float(numbers("LowFidelity", "cost", cost, ()))
+        self.rungs = [Rung("the cheap simulator", parts, price)]
 
-    def value(self, x: Array) -> Array:
-        """The corrected outputs."""
-        step = x - self.true.x
-        linear = self.true.value + self.true.jacobian @ step
-        if self.cheap is None or not self._share.any() or not step.any():
-            return linear
-        try:
-            if self._distance(x) < SHORT_STEP:
-                remainder = (self.simulator.jacobian(x) - self.cheap.jacobian) @ step / 2
-            else:
-                remainder = self.simulator.value(x) - self.cheap.value - self.cheap.jacobian @ step
-        except EvaluationError:
-            self.failed_at = x.copy()
-            raise
-        return linear + self._share * remainder
+    def truth(self) -> NoReturn:
+        raise ValueError("LowFidelity corrects towards the true outputs: give the block a value.")
 
-    def jacobian(self, x: Array) -> Array:
-        """The corrected Jacobian."""
-        if self.cheap is None or not self._share.any() or np.array_equal(x, self.true.x):
-            return self.true.jacobian
-        change = self.simulator.jacobian(x) - self.cheap.jacobian
-        return self.true.jacobian + self._share[:, None] * change
-
-    def error(self, x: Array) -> Array:
-        """The curvature that the cheap simulator has missed so far, times half the squared step."""
-        return self.curvature * self._distance(x) ** 2 / 2
-
-    def _distance(self, x: Array) -> float:
-        return float(np.linalg.norm((x - self.true.x) / self.sizes))
-
-    def _is_smooth(self, next_step: float) -> Any:
-        """For each output, whether the cheap curvature stands out from noise over ``next_step``."""
-        if self.cheap is None or not self.trust.any():
-            return False
-        short = float(np.clip(next_step, SHORTEST_STEP / NOISY, SHORT_STEP**2))
-        try:
-            near, far = (self.simulator.bending(self.cheap, step) for step in (short, SHORT_STEP))
-        except EvaluationError:
-            return True
-        return near <= NOISY * far
-
-    def _is_barred(self, previous: "CorrectedSimulator") -> bool:
-        """Whether the last step ended where the cheap simulator begins to fail."""
-        if previous.barred or previous.failed_at is None:
-            return previous.barred
-        return self._distance(previous.failed_at) <= NEAR_FAILURE * self._distance(previous.true.x)
-
-    def _cheap_tangent(self) -> Tangent | None:
-        x = self.true.x
-        try:
-            return Tangent(x, self.simulator.value(x), self.simulator.jacobian(x))
-        except EvaluationError:
-            return None
-
-    def _learn(self, previous: "CorrectedSimulator") -> None:
-        """Refits the trust and the missing curvature to the step from the previous center."""
-        if self._distance(previous.true.x) < SHORTEST_STEP:
-            return
-        true = previous.true.remainder(self.true, self.sizes)
-        cheap = np.zeros_like(true)
-        if self.cheap is not None and previous.cheap is not None:
-            cheap = previous.cheap.remainder(self.cheap, self.sizes)
-        self.evidence = [*self.evidence, (true, cheap)][-REMEMBERED_STEPS:]
-        true, cheap = (np.hstack(remainders) for remainders in zip(*self.evidence, strict=True))
-
-        def misfit(trust: Array) -> Array:
-            return np.linalg.norm(true - trust[:, None] * cheap, axis=1)
-
-        ignored = np.zeros_like(self.trust)
-        fitted = np.maximum((true * cheap).sum(axis=1), 0) / np.maximum(
-            (cheap**2).sum(axis=1), np.finfo(float).tiny
+    def __call__(self, request: Request) -> Surrogate:
+        """For a builder that wraps this one: the cheap simulator under the true tangent."""
+        if request.exact is None:
+            self.truth()
+        center, exact = request.x, request.exact
+        layout = Layout.unnamed(request.tolerance.size, center.size)
+        sizes, free = (
+            np.ones(center.size) if request.sizes is None else request.sizes,
+            np.full(center.size, np.inf),
         )
-        fitted = np.where(misfit(fitted) < USEFUL * misfit(ignored), fitted, ignored)
-        # The solver learns what the surrogates lack, so the trust changes only for a clear gain.
-        gains = (misfit(fitted) < CLEAR_GAIN * misfit(self.trust)) | (
-            misfit(ignored) < misfit(self.trust)
+        lower = -free if request.lower is None else request.lower
+        upper = free if request.upper is None else request.upper
+        differences = Differences(lower, upper, sizes, Settings.difference_step)
+        differences.central = True
+
+        def value(x: Array) -> Array:
+            return layout.value(self.value(x.copy()), "LowFidelity's value")
+
+        def jacobian(x: Array) -> Array:
+            if self.jacobian is not None:
+                return layout.jacobian(self.jacobian(x.copy()), "LowFidelity's jacobian")
+            noise = Resolution(layout.shape[0])
+            return differences.jacobian(lambda xs: [*map(value, xs)], x, value(x), noise)
+
+        offset, tilt = (
+            exact.value(center) - value(center),
+            exact.jacobian(center) - jacobian(center),
         )
-        self.trust = np.where(gains, fitted, self.trust)
-        self.curvature = misfit(self.trust) / np.sqrt(2 * len(self.evidence))
+        bending = np.linalg.norm(exact.jacobian(center) * sizes, axis=1)
+        if (step := center - getattr(request.previous, "center", center)).any():
+            miss = (exact.jacobian(center) - request.previous.jacobian(center)) * sizes
+            bending = np.linalg.norm(miss, axis=1) / np.linalg.norm(step / sizes)
+        surrogate: Any = Surrogate(
+            lambda x: value(x) + offset + tilt @ (x - center),
+            lambda x: jacobian(x) + tilt,
+            lambda x: bending * np.sum(((x - center) / sizes) ** 2),
+        )
+        surrogate.center = center
+        return surrogate

@@ -10,17 +10,19 @@ from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.blackbox import BlackBox
 from pyomo_tunable.evaluation.boxes import open_boxes
+from pyomo_tunable.fidelities import Fidelities, Mean
 from pyomo_tunable.problem import Block, Problem
 from pyomo_tunable.report.text import counted, paragraph, write
 from pyomo_tunable.scaling import starting_sizes
 from pyomo_tunable.settings import Settings
 from pyomo_tunable.verification import derivatives, surrogate
 from pyomo_tunable.verification.findings import CheckReport, Finding, merged
+from pyomo_tunable.verification.ladder import LadderTest
 from pyomo_tunable.verification.site import Site
 
 __all__ = ["CheckReport", "check"]
 
-DEFAULT_RADIUS = 0.1
+DEFAULT_RADIUS, DEFAULT_TOLERANCE = 0.1, 1e-3
 
 
 def check(
@@ -29,7 +31,7 @@ def check(
     lower: Array,
     upper: Array,
     *,
-    tolerance: float = 1e-3,
+    tolerance: float | None = None,
     radius: float | None = None,
     exact_hessian: bool = False,
     seed: int = 0,
@@ -43,7 +45,8 @@ def check(
         x: Where to test; it is moved inside the bounds.
         lower: Lower bounds, which no call crosses.
         upper: Upper bounds. An input whose bounds are equal is not tested.
-        tolerance: The error to ask of the surrogate.
+        tolerance: The error to ask of a builder, by default a share of each output's size; or the
+            tightest setting of a knob.
         radius: The longest step, as a share of each input's size.
         exact_hessian: Whether a Hessian that looks like an approximation fails.
         seed: Chooses the directions.
@@ -52,7 +55,7 @@ def check(
     """
     radius = DEFAULT_RADIUS if radius is None else radius
     for name, number in (("tolerance", tolerance), ("radius", radius)):
-        if not 0 < number < math.inf:
+        if number is not None and not 0 < number < math.inf:
             raise ValueError(f"'{name}' must be a positive number, not {number!r}.")
     if not (np.isfinite(x).all() and (lower <= upper).all() and (lower < upper).any()):
         raise ValueError(
@@ -68,30 +71,42 @@ def check(
     site = Site(x, lower, upper, reach, seed)
     # Terms vanish where an input is zero, and their mistakes with them.
     sites = [site, site.neighbour()] if ((x == 0) & (lower < upper)).any() else [site]
-    usual, most = _count_simulations(block, sites)
 
     with open_boxes(problem, Settings(), sizes) as ((box,), ledger):
+        ladder = None
+        if isinstance(block.surrogate, Fidelities):
+            ladder = LadderTest(box, sites, tolerance or DEFAULT_TOLERANCE)
+        usual, most = _count_simulations(block, sites, ladder)
         stream = stream if ledger.is_root else None
         if stream is not None:
-            write(stream, paragraph(_announcement(block, usual, most)))
+            write(stream, paragraph(_announcement(block, usual, most, ladder)))
         if dry_run:
             return CheckReport(block.name, (), 0, usual, most)
-        findings = merged(_run(box, sites, tolerance, exact_hessian))
+        findings = merged(_run(box, sites, tolerance, exact_hessian, ladder))
     report = CheckReport(block.name, findings, ledger.costs.simulations, usual, most)
     if stream is not None:
         write(stream, f"\n{report}")
     return report
 
 
-def _run(box: BlackBox, sites: list[Site], tolerance: float, exact_hessian: bool) -> list[Finding]:
+def _run(
+    box: BlackBox,
+    sites: list[Site],
+    tolerance: float | None,
+    exact_hessian: bool,
+    ladder: LadderTest | None,
+) -> list[Finding]:
     block, findings = box.block, []
     if block.value is not None:
         try:
             box.value(sites[0].x)
         except EvaluationError as error:
             return [Finding("value", None, "failed", f"{error} Check at another point.")]
-        findings += derivatives.check_derivatives(box, block, sites, exact_hessian)
-    if block.surrogate is not None:
+        if not _is_covered(box.block, ladder):
+            findings += derivatives.check_derivatives(box, block, sites, exact_hessian)
+    if ladder is not None:
+        findings += ladder.run()
+    elif block.surrogate is not None:
         jacobian_is_sound = all(f.status != "failed" for f in findings if f.test == "jacobian")
         findings += surrogate.check_surrogate(
             box, sites[0], tolerance, exact_hessian, jacobian_is_sound
@@ -99,20 +114,31 @@ def _run(box: BlackBox, sites: list[Site], tolerance: float, exact_hessian: bool
     return findings or [Finding("value", None, "passed", "It runs, and has no derivative to test.")]
 
 
-def _count_simulations(block: Block, sites: list[Site]) -> tuple[int, int]:
+def _is_covered(block: Block, ladder: LadderTest | None) -> bool:
+    """Whether the test of a small sample stands for that of a mean's derivatives."""
+    return ladder is not None and ladder.covers_truth and isinstance(block.value, Mean)
+
+
+def _count_simulations(
+    block: Block, sites: list[Site], ladder: LadderTest | None
+) -> tuple[int, int]:
     """How many a sound and smooth block needs, and how many any block can."""
     if block.value is None:
         return 0, 0
-    counts = np.array([1, 1]) + derivatives.count_simulations(block, len(sites))
+    counts = np.array([1, 1])
+    if not _is_covered(block, ladder):
+        counts += derivatives.count_simulations(block, len(sites))
     if block.surrogate is not None:
-        counts += surrogate.count_simulations(block)
+        counts += surrogate.count_simulations(block) if ladder is None else 1
     return int(counts[0]), int(counts[1])
 
 
-def _announcement(block: Block, usual: int, most: int) -> str:
-    text = f"Checking block '{block.name}' takes about {counted(usual, 'simulation')}"
+def _announcement(block: Block, usual: int, most: int, ladder: LadderTest | None) -> str:
+    costs = [f"about {counted(usual, 'simulation')}"] if usual else []
     if most > usual:
-        text += f", and at most {most} if it is faulty or noisy"
-    if block.surrogate is not None:
-        text += f". It also builds {surrogate.BUILDS} surrogates, with whatever those simulate"
-    return text + "."
+        costs[0] += f", and at most {most} if it is faulty or noisy"
+    if ladder is not None:
+        costs += filter(None, [ladder.announcement(usual)])
+    elif block.surrogate is not None:
+        costs.append(surrogate.ANNOUNCEMENT)
+    return f"Checking block '{block.name}' takes {'. It also takes '.join(costs)}."

@@ -1,5 +1,6 @@
 """Tests a surrogate: its accuracy where it is built, its derivatives, and its error bound."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,12 @@ from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.blackbox import BlackBox
 from pyomo_tunable.evaluation.resolution import NOISE_SAMPLES, NOISE_SPACINGS
-from pyomo_tunable.evaluation.surrogates import CheckedSurrogate, build_surrogate
+from pyomo_tunable.evaluation.surrogates import (
+    ANY_ERROR,
+    CheckedSurrogate,
+    build_surrogate,
+    sure_size,
+)
 from pyomo_tunable.problem import Block
 from pyomo_tunable.verification.bound import DISTANCES, check_bound
 from pyomo_tunable.verification.derivatives import check_derivatives
@@ -17,8 +23,10 @@ from pyomo_tunable.verification.findings import Finding, Status
 from pyomo_tunable.verification.site import Site
 from pyomo_tunable.verification.taylor import USUAL_STEPS
 
-# The second build is a refinement, asked for this share of the tolerance.
-BUILDS, TIGHTER = 2, 1e-3
+# The share of each output's size that the first build is asked for, and the share of that which
+# the second is. A model that costs the inverse square of its error must stay affordable.
+RELATIVE_TOLERANCE, TIGHTER = 1e-2, 0.1
+ANNOUNCEMENT = "2 or 3 builds of the surrogate, with whatever those simulate"
 # The surrogate's derivatives are also tested this far along the first direction.
 AWAY = 0.3
 # Relative errors that round-off and the true functions' own accuracy explain.
@@ -35,22 +43,26 @@ class Accuracy:
 
 
 def check_surrogate(
-    box: BlackBox, site: Site, tolerance: float, exact_hessian: bool, jacobian_is_sound: bool
+    box: BlackBox, site: Site, tolerance: float | None, exact_hessian: bool, jacobian_is_sound: bool
 ) -> list[Finding]:
     """Builds a surrogate and tests it, then refines it to see whether it gets better."""
-    x, wanted, findings = site.x, np.full(box.shape[0], tolerance), []
+    x, findings = site.x, list[Finding]()
     with_jacobian = jacobian_is_sound and None not in (box.block.value, box.block.jacobian)
     try:
+        sizes = _output_sizes(box, x) if tolerance is None else np.ones(box.shape[0])
+        wanted = (tolerance or RELATIVE_TOLERANCE) * sizes
         built = build_surrogate(box, x, wanted, wanted)
         first = _accuracies(built, x, with_jacobian)
         findings += check_derivatives(built, box.block, [site, site.neighbour(AWAY)], exact_hessian)
-        findings += check_bound(built, site)
+        findings += check_bound(built, site) if built.has_error else []
         built = build_surrogate(box, x, TIGHTER * wanted, TIGHTER * wanted, built, 1, x)
         second = _accuracies(built, x, with_jacobian)
     except EvaluationError as error:
         return [*findings, Finding("surrogate", None, "failed", str(error))]
+    if not built.has_error and box.block.value is not None:  # the truth corrects it
+        return findings
     return findings + [
-        Finding("tolerance", name, *_judge(what, first[what], second[what], i, tolerance))
+        Finding("tolerance", name, *_judge(what, first[what], second[what], i, wanted[i]))
         for what in first
         for i, name in enumerate(box.block.output_names)
     ]
@@ -63,6 +75,18 @@ def count_simulations(block: Block) -> NDArray[np.int_]:
     differences = len(block.inputs) * (block.jacobian is None)
     noise = NOISE_SAMPLES * len(NOISE_SPACINGS)
     return len(DISTANCES) + np.array([-shared, differences + noise])
+
+
+def _output_sizes(box: BlackBox, x: Array) -> Array:
+    """The outputs' magnitudes; 1 for one that is zero."""
+    if box.block.value is not None:
+        sizes = np.abs(box.value(x))
+    else:
+        sizes, loose = np.zeros(box.shape[0]), np.full(box.shape[0], ANY_ERROR)
+        with suppress(Exception):
+            cheapest = build_surrogate(box, x, loose, loose)
+            sizes = sure_size(np.abs(cheapest.value(x)), cheapest.error(x))
+    return np.where(sizes > 0, sizes, 1.0)
 
 
 def _accuracies(built: CheckedSurrogate, x: Array, with_jacobian: bool) -> dict[str, Accuracy]:

@@ -72,7 +72,10 @@ def test_tolerances_tighten_until_a_biased_surrogate_is_right(
     result = solve_random(problem, surrogate=biased(problem, requests, lie))
     assert result.status is Status.OPTIMAL
     assert problem.is_solved_by(result.x)
-    assert requests[0].tolerance.min() == Settings().initial_tolerance
+    # The first request, for the cheapest model, only finds the outputs' sizes.
+    assert (
+        requests[1].refinements == 1 and requests[1].tolerance.min() < requests[0].tolerance.min()
+    )
     assert all((request.tolerance > 0).all() for request in requests)
     assert len(requests) <= 20
 
@@ -117,6 +120,7 @@ def test_the_refinement_loop_is_bounded(random_problem, solve_random, error):
         jacobian=None,
         surrogate=lambda request: Surrogate(problem.value, problem.jacobian, lambda x: error),
         max_refinements=4,
+        initial_tolerance=0.1,
     )
     assert result.status is Status.REFINEMENT_LIMIT
     assert "'box'" in result.message

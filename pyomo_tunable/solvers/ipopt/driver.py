@@ -114,7 +114,7 @@ def _runs(callbacks: Callbacks, options: Mapping[str, Any]) -> Result:
     model, progress = callbacks.model, callbacks.progress
     x = start = starting_point(model.problem, model.boxes)
     scaling = Scaling(model.problem, model.boxes, x)
-    scaling.probe(x)
+    scaling.probe(x, model.boxes)
     test = FinalTest(model.problem, scaling, progress)
     callbacks.watcher = test.watch
     for run in range(MAX_RUNS):

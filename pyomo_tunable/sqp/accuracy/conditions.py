@@ -35,6 +35,16 @@ def center_errors(point: Point) -> Array:
     return per_output(point, lambda source: source.center_error)
 
 
+def total_errors(point: Point) -> Array:
+    """The same, with the errors that cancel in a step."""
+    return per_output(point, lambda source: source.center_error + source.bias)
+
+
+def slope_errors(point: Point) -> Array:
+    """The error there in each output's change over one size of the inputs."""
+    return per_output(point, lambda s: s.center_jacobian_error * s.input_sizes() + s.slope_bias)
+
+
 def error_growth(point: Point) -> Array:
     """What the outputs' error bounds have gained between there and ``point``."""
     return per_output(point, lambda source: source.error_growth(point.x[source.box.block.inputs]))
@@ -126,7 +136,7 @@ class Accuracy:
     def holds_at_center(self, iterate: Iterate, merit: Merit) -> bool:
         """(rel-error1) and (rel-error2), on the errors in gradient, Jacobian and constraints."""
         point, settings = iterate.point, self.settings
-        errors = center_errors(point)
+        errors = total_errors(point)
         gradient_error = self._gradient_error(iterate, merit)
         if not np.isfinite(errors).all():
             return False
@@ -155,16 +165,18 @@ class Accuracy:
         return self.settings.initial_tolerance * np.where(is_relative, sizes, 1.0)
 
     def _gradient_error(self, iterate: Iterate, merit: Merit) -> float:
-        errors = per_output(iterate.point, lambda source: source.center_jacobian_error)
+        errors = slope_errors(iterate.point)
         if not np.isfinite(errors).all():
             return np.inf
         weights = gradient_weights(iterate, merit, self.settings.penalty_margin)
-        return float(weights @ (errors * input_sizes(iterate.point)))
+        return float(weights @ errors)
 
     def suffices_for_answer(self, iterate: Iterate) -> bool:
         """Whether the surrogates that no true function can confirm are within the tolerances."""
         point = iterate.point
-        errors = per_output(point, lambda s: s.center_error * (s.box.block.value is None))
+        errors = np.where(
+            per_output(point, lambda s: np.array(s.can_anchor)), 0, total_errors(point)
+        )
         objective_error = np.abs(point.derivatives.objective_by_output) @ errors
         return bool(
             objective_error
@@ -175,7 +187,7 @@ class Accuracy:
     def request(self, iterate: Iterate, merit: Merit, error: float, distance: float) -> None:
         """Orders a model with at most ``error`` in its merit, for a KKT residual ``distance``."""
         point, settings, loosest = iterate.point, self.settings, self._loosest(iterate)
-        sizes, count = input_sizes(point), loosest.size
+        sizes, count = per_output(point, lambda source: source.input_sizes()), loosest.size
         weights = gradient_weights(iterate, merit, settings.penalty_margin) * sizes
         with np.errstate(divide="ignore", invalid="ignore"):
             tolerance = error / (count * merit.sensitivities(point))
@@ -187,6 +199,7 @@ class Accuracy:
             np.fmin(np.fmax(tolerance, _negligible_errors(iterate)) / self._overrun, loosest),
             np.fmin(jacobian_tolerance / self._overrun, steepest),
             point.output_weights(1.0, iterate.multipliers),
+            _negligible_errors(iterate) / (2 * SAFETY),
         )
 
     def tighten(self, iterate: Iterate, merit: Merit, decrease: float) -> None:
@@ -200,25 +213,8 @@ class Accuracy:
             np.minimum(self.tolerances.tolerance, SAFETY * last.tolerance),
             np.minimum(self.tolerances.jacobian_tolerance, SAFETY * last.jacobian_tolerance),
             self.tolerances.weights,
+            self.tolerances.final,
         )
-
-
-def input_sizes(point: Point) -> Array:
-    """For each output of a surrogate, the size of the inputs that scales its gradient's error."""
-    return per_output(point, _size_along_gradients)
-
-
-def _size_along_gradients(source: BlockModel) -> Array:
-    """An error is taken to be spread over the inputs as the gradient is, whatever their units.
-
-    Where no true function can confirm the answer, it may lie wholly on the largest input.
-    """
-    sizes, jacobian = source.box.sizes, getattr(source, "center_jacobian", None)
-    worst = np.full(source.box.shape[0], sizes.max())
-    if source.box.block.value is None or not isinstance(jacobian, np.ndarray):
-        return worst
-    plain, scaled = (np.linalg.norm(rows, axis=1) for rows in (jacobian, jacobian * sizes))
-    return np.divide(scaled, plain, out=worst, where=plain > 0)
 
 
 def _lag(iterate: Iterate, distance: float) -> float:

@@ -1,7 +1,6 @@
 """Lets the true functions decide what it means that a model offers no step."""
 
 from pyomo_tunable.errors import EvaluationError
-from pyomo_tunable.sqp.accuracy.corrected import Corrected
 from pyomo_tunable.sqp.accuracy.models import can_anchor
 from pyomo_tunable.sqp.accuracy.outer import OuterIteration
 from pyomo_tunable.sqp.accuracy.sampling import interpolants
@@ -12,11 +11,11 @@ from pyomo_tunable.sqp.termination.precision import to_central_differences
 def confirm_iterate(outer: OuterIteration, search: LineSearch | None, hidden: float = 0.0) -> None:
     """Replaces the model or the iterate by a better one, or stops the solve with a verdict."""
     point = outer.iterate.point
-    built = [source for source in point.model.sources if isinstance(source, Corrected)]
     if not outer.accuracy.suffices_for_answer(outer.iterate):
         outer.refine(0.0, point.x)
         return
-    if not outer.iterate.settled and sum(source.measure_noise() for source in built):
+    if not outer.iterate.settled and (mended := outer.models.reviewed(point)):
+        outer.replace_model(mended)
         return
     if to_central_differences(point) or can_anchor(point):
         outer.anchor()

@@ -8,10 +8,12 @@ from scipy import linalg
 from pyomo_tunable.arrays import EPSILON, Array, Mask
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.blackbox import BlackBox
+from pyomo_tunable.evaluation.model import Source
 from pyomo_tunable.evaluation.resolution import CLEAR
 from pyomo_tunable.interpolation import Fit, nearest_runs
 from pyomo_tunable.scaling.probing import FIRST_MOVE
 from pyomo_tunable.sqp.accuracy.block_models import Tolerances
+from pyomo_tunable.sqp.accuracy.corrected import Corrected
 from pyomo_tunable.sqp.accuracy.roughness import Roughness
 from pyomo_tunable.sqp.accuracy.trend import Trend
 
@@ -28,46 +30,41 @@ SLOPE_SPREAD = 2.0
 ATTEMPTS = (1.0, -1.0, 0.3, -0.3, 0.1, -0.1, 0.01, -0.01)
 
 
-class Interpolant:
+class Interpolant(Corrected):
     """The true value at the center, plus a share of the trend's change, plus the fitted rest.
 
     The fit is made on first use, since a step that is rejected needs only the value.
     """
 
-    is_anchored = is_estimate = True
+    is_estimate = True
 
     def __init__(self, modeller: "Fitted", center: Array) -> None:
-        self.box = box = modeller.box
-        self.center, self.center_value = center, box.value(center)
-        self.center_error = self.center_jacobian_error = np.zeros(box.shape[0])
+        box = modeller.box
+        super().__init__(box, center, box.value(center))
         self.free = box.lower < box.upper
         self.sizes = box.sizes[self.free]
-        self._modeller = modeller
+        self._modeller, self._lower = modeller, modeller.lower
         self._fitted: tuple[Fit, Array] | None = None
 
     @property
     def fit(self) -> Fit:
         """The fit, in the free inputs divided by ``sizes``."""
-        self._fitted = self._fitted or self._modeller.fit(self)
-        return self._fitted[0]
+        return self._made()[0]
+
+    @property
+    def shares(self) -> Array:
+        return self._made()[1]
 
     @property
     def has_hessian(self) -> bool:
-        return not self._shares().any()
+        return not self.shares.any()
 
-    def value(self, x: Array) -> Array:
-        if not (step := self.scaled(x)).any():
-            return self.center_value
-        change = self.fit.polynomial.value(step)
-        if (shares := self._shares()).any():
-            change += shares * self._modeller.trend.change(self.center, x)
-        return self.center_value + change
+    def _correction(self, x: Array) -> Array:
+        return self.fit.polynomial.value(self.scaled(x))
 
-    def jacobian(self, x: Array) -> Array:
+    def _correction_jacobian(self, x: Array) -> Array:
         jacobian = np.zeros(self.box.shape)
         jacobian[:, self.free] = self.fit.polynomial.jacobian(self.scaled(x)) / self.sizes
-        if (shares := self._shares()).any():
-            jacobian += shares[:, None] * self._modeller.trend.jacobian(self.center, x)
         return jacobian
 
     def hessian(self, x: Array, weights: Array) -> Array:
@@ -102,10 +99,6 @@ class Interpolant:
                 return bool((most < self.fit.noise).any())
         return False
 
-    def error_growth(self, x: Array) -> Array:
-        """Nothing: the reach limits the step, and one into the unknown teaches the most."""
-        return self.center_error
-
     def scaled(self, x: Array) -> Array:
         """The step to ``x``, or to each row of it, as the fit takes it."""
         return (x - self.center)[..., self.free] / self.sizes
@@ -116,23 +109,29 @@ class Interpolant:
         points[:, self.free] += steps * self.sizes
         return np.clip(points, self.box.lower, self.box.upper)
 
-    def _shares(self) -> Array:
-        self._fitted = self._fitted or self._modeller.fit(self)
-        return self._fitted[1]
+    def _made(self) -> tuple[Fit, Array]:
+        if self._fitted is None:
+            self.trend = Trend.of(self._lower, self.center)
+            self._fitted = self._modeller.fit(self)
+        return self._fitted
 
 
 class Fitted:
-    """The ``Modeller`` of such a block. With a ``trend``, only the difference from it is fitted."""
+    """Makes such a block's models. With a ``lower`` source, only the difference is fitted.
 
-    def __init__(self, box: BlackBox, trend: Any = None) -> None:
+    Their error does not grow with the step: the reach limits that, and a step into the unknown
+    teaches the most.
+    """
+
+    def __init__(self, box: BlackBox) -> None:
         self.box = box
-        self.trend: Trend = trend
+        self.lower: Source | None = None
+        self.lower_error = np.zeros(box.shape[0])
         self._variation: Array | None = None
         self._most_noise = np.full(box.shape[0], np.inf)
         self._roughness = Roughness()
 
     def build(self, x: Array, *_: Any) -> Interpolant:
-        self.box.ledger.costs.surrogate_builds += self.trend is not None
         return Interpolant(self, x)
 
     def succeed(self, old: Interpolant, x: Array, growth: Array, wanted: Tolerances) -> Interpolant:
@@ -148,38 +147,36 @@ class Fitted:
     def renewed(self, old: Interpolant) -> Interpolant:
         return self.build(old.center)
 
-    def anchored(self, old: Interpolant, for_good: bool) -> Interpolant:
-        return self.renewed(old)
-
     def limit_noise(self, most: Array) -> None:
         """Takes in that the outputs have no more noise than this."""
         self._most_noise = np.minimum(self._most_noise, most)
 
     def fit(self, model: Interpolant) -> tuple[Fit, Array]:
         """The fit around a model's center, and each output's share of the trend."""
-        box, value = self.box, model.center_value
-        has_trend = self.trend is not None and self.trend.works_at(model.center)
-        points, values, missing = self._runs(model, has_trend)
-        if missing.size and not has_trend:
+        box, value, trend = self.box, model.center_value, model.trend
+        points, values, missing = self._runs(model)
+        if missing.size and trend is None:
             self._span(model, missing)
-            points, values, missing = self._runs(model, has_trend)
+            points, values, missing = self._runs(model)
         steps, changes = model.scaled(points), values - value
         slopes = np.abs(changes / np.linalg.norm(steps, axis=1)[:, None]).max(axis=0, initial=0)
         shares, candidates = np.zeros((1, value.size)), changes[None]
-        if has_trend:
-            shares, candidates = self.trend.candidates(model.center, points, changes)
-            own = np.abs(self.trend.jacobian(model.center, model.center) * box.sizes).max(axis=1)
-            slopes = np.where(slopes > 0, slopes, np.where(own > 0, own, np.abs(value)))
+        if trend is not None:
+            shares, candidates = trend.candidates(points, changes, box.sizes)
+            own = np.abs(trend.center_jacobian * box.sizes).max(axis=1)
+            # Near the trend's own minimum, neither has a slope to tell how far they may differ.
+            slopes = np.maximum(np.where(slopes > 0, slopes, own), self.lower_error)
+            slopes = np.where(slopes > 0, slopes, np.abs(value))
         variation = slopes if self._variation is None else self._variation
         floors = np.maximum(box.noise(value), EPSILON * np.maximum(np.abs(value), variation))
         caps = np.maximum(3 * floors, np.minimum(CREDIBLE_NOISE * variation, self._most_noise))
-        is_early = missing.size or (has_trend and len(steps) < 2 * steps.shape[1])
+        is_early = missing.size or (trend is not None and len(steps) < 2 * steps.shape[1])
         with box.ledger.timed("build_seconds"):
             fit = Fit(steps, candidates, (floors, caps), slopes, SLOPE_SPREAD if is_early else None)
         self._variation = np.maximum(fit.variation, slopes)
         return fit, shares[fit.chosen, np.arange(value.size)]
 
-    def _runs(self, model: Interpolant, has_trend: bool) -> tuple[Array, Array, Array]:
+    def _runs(self, model: Interpolant) -> tuple[Array, Array, Array]:
         """The points and values to fit, and the directions that they miss."""
         runs = self.box.memory.runs()
         points = np.array([run.x for run in runs])
@@ -191,9 +188,9 @@ class Fitted:
                 -1, self.box.shape[0]
             )
             is_useless = self._are_wild(model, points[chosen], values)
-            if has_trend:
+            if model.trend is not None:
                 is_useless |= np.array(
-                    [not self.trend.works_at(x) for x in points[chosen]], dtype=bool
+                    [not model.trend.works_at(x) for x in points[chosen]], dtype=bool
                 )
             if not is_useless.any():
                 return points[chosen], values, missing

@@ -8,9 +8,10 @@ from pyomo_tunable.arrays import Array, largest
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.result import Status, Stop
-from pyomo_tunable.sqp.accuracy.conditions import Accuracy, center_errors, merit_error, per_output
+from pyomo_tunable.sqp.accuracy.conditions import Accuracy, merit_error, slope_errors, total_errors
 from pyomo_tunable.sqp.accuracy.models import Models, can_anchor, surrogates_of
 from pyomo_tunable.sqp.accuracy.reach import Reach
+from pyomo_tunable.sqp.accuracy.sampling import interpolants
 from pyomo_tunable.sqp.iterate import Iterate, Stepper
 from pyomo_tunable.sqp.progress import Progress
 from pyomo_tunable.sqp.termination.verdict import Termination
@@ -46,23 +47,38 @@ class OuterIteration:
         """Builds a model at ``x`` and makes that the next iterate."""
         self.advance(self.stepper.assess(self.models.build(x, self.accuracy.tolerances)))
 
+    def start_afresh(self, x: Array) -> None:
+        """The same, without the sizes, curvature and limits that earlier models have left."""
+        self.stepper.restart()
+        self.stepper.scaling.forget(x)
+        self.termination.forget_progress()
+        self.accuracy.constant = 1.0
+        self.start_at(x)
+        self.reach.reset(bool(interpolants(self.iterate.point)))
+
     def advance(self, iterate: Iterate, **step: Any) -> None:
         """Makes ``iterate`` the next outer iterate."""
         merit = self.stepper.merit
-        error = merit_error(iterate.point, merit, center_errors(iterate.point))
+        error = merit_error(iterate.point, merit, total_errors(iterate.point))
         self.progress.record(iterate, merit, error=error, refinements=self.refinements, **step)
         self.iterate, self.refinements = iterate, 0
 
     def replace_model(self, point: Point) -> None:
         """Stays at the iterate, which ``point`` is on a better model."""
-        self.iterate = self.stepper.assess(point)
+        before, self.iterate = self.iterate, self.stepper.assess(point)
         self.progress.adopt(self.iterate)
+        if _rungs(self.iterate) > _rungs(before):  # another simulator, with merits of its own
+            self.refinements = 0
+            self.termination.forget_progress()
+            self.reach.reset(bool(interpolants(point)))
 
     def refine(self, decrease: float, trial: Array) -> None:
         """Builds a tighter model at the iterate, having found the last one wanting at ``trial``."""
         point = self.iterate.point
         if self.refinements >= self.settings.max_refinements:
-            worst, _ = max(surrogates_of(point.model), key=lambda s: largest(s[0].center_error))
+            worst, _ = max(
+                surrogates_of(point.model), key=lambda s: largest(total_errors(point)[s[1]])
+            )
             detail = f"The error bound of block '{worst.box.block.name}' stayed too large."
             raise Stop(Status.REFINEMENT_LIMIT, detail)
         self.refinements += 1
@@ -82,14 +98,14 @@ class OuterIteration:
 
         def errors() -> Array:
             point = self.iterate.point
-            return per_output(point, lambda s: s.center_error + s.center_jacobian_error)
+            return total_errors(point) + slope_errors(point)
 
         before, iterate = errors(), self.iterate
         if decrease is None:
             lag = max(iterate.stationarity**2, iterate.linear.violation)
             decrease = lag * iterate.scales.objective
         self.refine(decrease, iterate.point.x if trial is None else trial)
-        if (errors() < 0.9 * before).any():
+        if (errors() < 0.9 * before).any() or _rungs(self.iterate) > _rungs(iterate):
             return
         if can_anchor(self.iterate.point):
             self.anchor(for_good=True)
@@ -115,3 +131,7 @@ class OuterIteration:
             except EvaluationError as error:
                 failure = error
         raise Stop(Status.EVALUATION_FAILED, str(failure)) from failure
+
+
+def _rungs(iterate: Iterate) -> int:
+    return sum(source.rung for source, _ in surrogates_of(iterate.point.model))

@@ -6,7 +6,6 @@ import numpy as np
 
 from pyomo_tunable.arrays import Array, largest
 from pyomo_tunable.evaluation.model import Point
-from pyomo_tunable.sqp.accuracy.block_models import BlockModel
 from pyomo_tunable.sqp.accuracy.conditions import (
     Accuracy,
     center_errors,
@@ -65,7 +64,7 @@ class Region:
     def doubt(self, found: Point) -> float:
         """What the decrease to ``found``, the center of another model, may be off by."""
         errors = (
-            merit_error(at, self.merit, center_errors(at) + per_output(at, _jitter))
+            merit_error(at, self.merit, center_errors(at) + per_output(at, lambda s: s.jitter))
             for at in (self.center, found)
         )
         return self.search.round_off + sum(errors)
@@ -106,7 +105,3 @@ class Region:
     def _relative(self, change: Array) -> Array:
         inputs = np.concatenate([block.inputs for block in self.center.model.problem.blocks])
         return (change / self.search.linear.sizes)[inputs]
-
-
-def _jitter(source: BlockModel) -> Array:
-    return getattr(source, "jitter", np.zeros(1))

@@ -8,6 +8,7 @@ from pyomo_tunable.arrays import Array
 from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.result import Decrease, InnerIteration
 from pyomo_tunable.sqp.accuracy.conditions import error_growth
+from pyomo_tunable.sqp.accuracy.models import surrogates_of
 from pyomo_tunable.sqp.accuracy.region import CauchyPoint, Region
 from pyomo_tunable.sqp.accuracy.sampling import interpolants
 from pyomo_tunable.sqp.iterate import Iterate, Stepper
@@ -82,6 +83,7 @@ def subminimize(
             or (is_enough and is_enough(iterate, len(inner)))
             or region.accuracy.is_solved(iterate, region.merit)
             or region.distance(point) > DIVERGING
+            or any(source.is_spent() for source, _ in surrogates_of(point.model))
             or region.accuracy.rules.is_creeping(cut_gains, region.decrease(point))
         ):
             return best

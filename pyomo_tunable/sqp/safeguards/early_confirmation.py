@@ -9,9 +9,11 @@ from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.model import Model, Point
 from pyomo_tunable.sqp.accuracy.conditions import center_errors, constraint_errors, merit_error
 from pyomo_tunable.sqp.accuracy.confirm import confirm_iterate
+from pyomo_tunable.sqp.accuracy.models import surrogates_of
 from pyomo_tunable.sqp.accuracy.outer import OuterIteration
 from pyomo_tunable.sqp.accuracy.region import Region
 from pyomo_tunable.sqp.accuracy.subminimization import Candidate
+from pyomo_tunable.sqp.accuracy.tangent import Tangent
 from pyomo_tunable.sqp.termination.evidence import is_stationary
 
 
@@ -20,7 +22,10 @@ def confirm_early(outer: OuterIteration, region: Region, candidate: Candidate) -
     goal, point = candidate.iterate, candidate.iterate.point
     if not goal.settled or any(box.block.jacobian is None for box in outer.models.boxes):
         return False
-    if any(getattr(source, "is_cheap", False) for source in point.model.sources):
+    sources = [source for source, _ in surrogates_of(point.model)]
+    if not any(s.is_dear for s in sources) or not all(
+        isinstance(s, Tangent) and (s.is_dear or s.is_anchored) for s in sources
+    ):
         return False  # the next model costs less than a test that fails
     errors = center_errors(point) + outer.accuracy.constant * candidate.growth
     # An error that has grown to e over the distance d has a slope of about e / d.
@@ -50,7 +55,7 @@ def _moved(true_model: Model, region: Region, candidate: Candidate) -> Point:
     olds: list = claimed.model.sources
     for old, rows in zip(olds, claimed.model.rows, strict=True):
         center = x[old.box.block.inputs]
-        if old.added is None:
+        if old.is_dear and old.added is None:
             old.audit_at(center, claimed.outputs[rows], candidate.growth[rows])
         sources.append(old.moved(center))
     return Model(true_model.problem, sources).differentiated_at(x)

@@ -1,9 +1,9 @@
 """Gives a new model the true value and Jacobian at its center, where they are at hand."""
 
-from pyomo_tunable.sqp.accuracy.corrected import Corrected
+from pyomo_tunable.sqp.accuracy.built import BuiltModel
 
 
-def match(model: Corrected) -> None:
+def match(model: BuiltModel) -> None:
     """Costs no simulation."""
     if model.box.knows("value", model.center):
         model.anchor_value()

@@ -1,6 +1,7 @@
 """Fits models to the runs of a block without a Jacobian, where that beats finite differences."""
 
 from pyomo_tunable.evaluation.blackbox import BlackBox
+from pyomo_tunable.fidelities import Fidelities
 from pyomo_tunable.settings import Settings
 from pyomo_tunable.sqp.step.curvature import MAX_DENSE_INPUTS
 
@@ -18,9 +19,9 @@ def fitted_boxes(boxes: list[BlackBox], settings: Settings) -> list[BlackBox]:
 
     def suits(box: BlackBox) -> bool:
         block, free = box.block, int((box.lower < box.upper).sum())
-        if block.value is None or block.jacobian is not None or not 0 < free <= MOST_FITTED_INPUTS:
-            return False
-        return block.surrogate is None or hasattr(block.surrogate, "_trend")
+        has_rungs = isinstance(block.surrogate, Fidelities)
+        return (block.jacobian is None or has_rungs) and 0 < free <= MOST_FITTED_INPUTS
 
     suited = [box for box in boxes if suits(box)]
-    return suited if len(suited) <= MOST_FITTED_BLOCKS else []
+    certain = sum(box.block.value is not None and box.block.jacobian is None for box in suited)
+    return suited if certain <= MOST_FITTED_BLOCKS else []

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
-from pyomo_tunable.sqp.accuracy.corrected import Corrected, Remainder
+from pyomo_tunable.sqp.accuracy.tangent import Remainder, Tangent
 from pyomo_tunable.sqp.step.limited_memory import MAX_ENTRIES, bfgs_correction, memory_for
 from pyomo_tunable.sqp.step.structured import LowRank, StructuredHessian
 
@@ -53,7 +53,7 @@ class LimitedCorrection:
         )
         self.added: LowRankCurvature | None = None
 
-    def learn(self, old: Corrected, claimed: Remainder, new: Corrected) -> None:
+    def learn(self, old: Tangent, claimed: Remainder, new: Tangent) -> None:
         """Compares the remainder that ``old`` claimed with what ``new`` found at its center."""
         self._sizes = new.box.sizes
         step, change = claimed.step, new.center_jacobian - old.center_jacobian

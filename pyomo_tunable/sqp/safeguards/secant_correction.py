@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.blackbox import BlackBox
-from pyomo_tunable.sqp.accuracy.corrected import AddedCurvature, Corrected, Remainder
+from pyomo_tunable.sqp.accuracy.tangent import AddedCurvature, Remainder, Tangent
 from pyomo_tunable.sqp.safeguards.limited_correction import SHARED, LimitedCorrection
 from pyomo_tunable.sqp.step.curvature import MAX_DENSE_INPUTS
 from pyomo_tunable.sqp.step.quasi_newton import QuasiNewton, change_at_end
@@ -36,7 +36,7 @@ class SecantCorrection:
         self._estimates: tuple[Array, Array] | None = None
         self.added: AddedCurvature | None = None
 
-    def learn(self, old: Corrected, claimed: Remainder, new: Corrected) -> None:
+    def learn(self, old: Tangent, claimed: Remainder, new: Tangent) -> None:
         """Compares the remainder that ``old`` claimed with what ``new`` found at its center."""
         step, self._sizes = claimed.step, new.box.sizes
         change = new.center_jacobian - old.center_jacobian
@@ -73,7 +73,7 @@ class SecantCorrection:
             AddedCurvature(hessians, 1.0 - replaced) if (amended | replaced).any() else None
         )
 
-    def _shares_miss(self, new: Corrected, old: Corrected, miss: Array) -> NDArray[np.bool_]:
+    def _shares_miss(self, new: Tangent, old: Tangent, miss: Array) -> NDArray[np.bool_]:
         """The outputs for which ``new`` has the error that made ``old`` miss it by ``miss``.
 
         A builder may have mended that error, and amending its surrogate would then spoil it.
