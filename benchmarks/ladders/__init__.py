@@ -1,0 +1,1 @@
+"""What models of tunable accuracy save, with all their work counted."""
