@@ -1,20 +1,29 @@
 """A simulator that is a program of its own."""
 
+import copy
+import dataclasses
 import datetime
+import math
 import numbers
 import os
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from pyomo_tunable.arrays import Array
-from pyomo_tunable.components.processes import end_with_children
+from pyomo_tunable.components.lease import Lease, lease
+from pyomo_tunable.components.processes import end_with_children, signals_held, unwinding_at_sigterm
 from pyomo_tunable.errors import EvaluationError
+from pyomo_tunable.problem import Block, Problem
 
 QUOTED_BYTES = 600
+# A run on an executor looks this often whether its solve has ended.
+WATCH_SECONDS = 0.1
 
 
 class ExternalProgram:
@@ -30,6 +39,8 @@ class ExternalProgram:
         timeout: Seconds after which the program and its children are ended.
         directory: Where the runs' folders are made and kept. Without it, they are temporary.
     """
+
+    _lease: Lease | None = None
 
     def __init__(
         self,
@@ -68,9 +79,11 @@ class ExternalProgram:
         return self._simulate(x, Path(tempfile.mkdtemp(prefix=prefix, dir=self.directory)))
 
     def _simulate(self, x: Array, folder: Path) -> Any:
+        has_ended = self._lease and self._lease.watch()
         self.write(x, folder)
         try:
-            code = self._run(folder)
+            with unwinding_at_sigterm():
+                code = self._run(folder, has_ended)
         except subprocess.TimeoutExpired:
             raise self._failure(f"timed out after {self.timeout:g} s", folder) from None
         if code != 0:
@@ -85,21 +98,33 @@ class ExternalProgram:
             raise self._failure("left no result (read returned None)", folder)
         return outputs
 
-    def _run(self, folder: Path) -> int:
-        with (folder / "stdout").open("wb") as stdout, (folder / "stderr").open("wb") as stderr:
-            process = subprocess.Popen(
-                self.command,
-                cwd=folder,
-                env=os.environ | {"PWD": str(folder)},
-                stdin=subprocess.DEVNULL,
-                stdout=stdout,
-                stderr=stderr,
-                start_new_session=True,
-            )
+    def _run(self, folder: Path, has_ended: Callable[[], bool] | None) -> int:
+        process = None
         try:
-            return process.wait(self.timeout)
+            with (
+                (folder / "stdout").open("wb") as stdout,
+                (folder / "stderr").open("wb") as stderr,
+                signals_held(),
+            ):
+                process = subprocess.Popen(
+                    self.command,
+                    cwd=folder,
+                    env=os.environ | {"PWD": str(folder)},
+                    stdin=subprocess.DEVNULL,
+                    stdout=stdout,
+                    stderr=stderr,
+                    start_new_session=True,
+                )
+            deadline = time.monotonic() + (self.timeout or math.inf)
+            while has_ended and deadline - time.monotonic() > WATCH_SECONDS:
+                with suppress(subprocess.TimeoutExpired):
+                    return process.wait(WATCH_SECONDS)
+                if has_ended():
+                    raise self._failure("was ended with its solve", folder)
+            return process.wait(self.timeout and max(deadline - time.monotonic(), 0))
         except BaseException:
-            end_with_children(process)
+            if process is not None:
+                end_with_children(process)
             raise
 
     def _failure(self, cause: str, folder: Path) -> EvaluationError:
@@ -109,6 +134,24 @@ class ExternalProgram:
             if end := _end_of(folder / stream):
                 return EvaluationError(f'{message} Its {stream} ends: "{end}"')
         return EvaluationError(message)
+
+
+@contextmanager
+def with_leased_programs(problem: Problem) -> Iterator[Problem]:
+    """The problem, with programs whose runs on an executor end at the exit."""
+    if not any(isinstance(block.value, ExternalProgram) for block in problem.blocks):
+        yield problem
+        return
+    with lease() as held:
+        yield dataclasses.replace(problem, blocks=[_leased(b, held) for b in problem.blocks])
+
+
+def _leased(block: Block, held: Lease) -> Block:
+    if not isinstance(block.value, ExternalProgram):
+        return block
+    program = copy.copy(block.value)
+    program._lease = held
+    return dataclasses.replace(block, value=program)
 
 
 def _checked(command: Any) -> list[str]:

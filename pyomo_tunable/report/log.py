@@ -1,7 +1,7 @@
 """The iteration log, laid out like IPOPT's."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from typing import Self, TextIO
 
@@ -24,16 +24,24 @@ class Log:
     On a terminal a progress line stays below the rows until ``finish`` or ``close``.
     """
 
-    def __init__(self, stream: TextIO, problem: Problem, solver_name: str, title: str = "") -> None:
+    def __init__(
+        self,
+        stream: TextIO,
+        problem: Problem,
+        solver_name: str,
+        title: str = "",
+        fitted: Collection[str] = (),
+    ) -> None:
         self._stream: TextIO | None = stream
         self._solver_name = solver_name
-        self._rows = 0
+        self._tally = problem.tally
+        self._rows = self._simulations = 0
         self._progress: Progress | None = None
         self._write(
-            f"This is {title or solver_name}, from pyomo-tunable.\n\n{_describe(problem)}\n"
+            f"This is {title or solver_name}, from pyomo-tunable.\n\n{_describe(problem, fitted)}\n"
         )
         if hasattr(stream, "isatty") and stream.isatty():
-            self._progress = Progress(stream, "evaluating the starting point")
+            self._progress = Progress(stream, "evaluating the starting point", self._runs)
 
     def __enter__(self) -> Self:
         return self
@@ -48,8 +56,8 @@ class Log:
         if self._rows % ROWS_PER_HEADING == 0:
             lines.insert(0, " ".join(column.title.rjust(column.width) for column in columns))
         self._rows += 1
-        spent = counted(iteration.costs.simulations, "simulation")
-        status = f"working on iteration {iteration.number + 1}, after {spent}"
+        self._simulations = iteration.costs.simulations
+        status = f"working on iteration {iteration.number + 1}"
         with self._progress.lifted(status) if self._progress else nullcontext():
             self._write("\n".join(lines))
 
@@ -63,6 +71,13 @@ class Log:
         if self._progress is not None:
             self._progress.close()
             self._progress = None
+
+    def _runs(self) -> str:
+        """The end of the progress line, as it is now."""
+        counts = self._tally.counts
+        under_way, done = counts() if counts else (0, self._simulations)
+        text = f", after {counted(done, 'simulation')}" if done or under_way else ""
+        return f"{text}, with {under_way} under way" if under_way else text
 
     def _write(self, text: str) -> None:
         if self._stream is None:
@@ -86,7 +101,7 @@ def log_file(path: str) -> Iterator[TextIO]:
             file.close()
 
 
-def _describe(problem: Problem) -> str:
+def _describe(problem: Problem, fitted: Collection[str]) -> str:
     fixed = problem.lower == problem.upper
     bounded = (np.isfinite(problem.lower) | np.isfinite(problem.upper)) & ~fixed
     equal = problem.constraint_lower == problem.constraint_upper
@@ -95,18 +110,20 @@ def _describe(problem: Problem) -> str:
         + (f", and {fixed.sum()} fixed" if fixed.any() else ""),
         f"Constraints: {counted(equal.sum(), 'equality', 'equalities')}, "
         f"{counted((~equal).sum(), 'inequality', 'inequalities')}",
-        *map(_describe_block, problem.blocks[:LISTED_BLOCKS]),
+        *(_describe_block(b, b.name in fitted) for b in problem.blocks[:LISTED_BLOCKS]),
     ]
     if unlisted := len(problem.blocks[LISTED_BLOCKS:]):
         lines.append(f"and {counted(unlisted, 'more block')}")
     return "\n".join(map(paragraph, lines))
 
 
-def _describe_block(block: Block) -> str:
+def _describe_block(block: Block, is_fitted: bool) -> str:
     callbacks = ("value", "jacobian", "hessian", "surrogate")
     given = [name for name in callbacks if getattr(block, name) is not None]
     if block.value is not None and block.jacobian is None:
-        given.insert(1, "finite differences")
+        given.insert(1, "fitted models" if is_fitted else "finite differences")
+    if block.runs is not None:
+        given.append(counted(len(block.runs[0]), "given run"))
     return (
         f"Block '{block.name}': {counted(len(block.inputs), 'input')}, "
         f"{counted(len(block.output_names), 'output')}; {', '.join(given)}"

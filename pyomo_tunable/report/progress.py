@@ -1,7 +1,7 @@
 """A last line on a terminal whose clock runs on during a long simulation."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TextIO
 
@@ -19,9 +19,10 @@ _Line.set_lock(threading.RLock())
 
 
 class Progress:
-    """Shows ``status`` and the elapsed time until it is closed, and then leaves no trace."""
+    """Shows the elapsed time, ``status`` and ``news()`` until it is closed. It leaves no trace."""
 
-    def __init__(self, terminal: TextIO, status: str) -> None:
+    def __init__(self, terminal: TextIO, status: str, news: Callable[[], str]) -> None:
+        self._status, self._news = status, news
         self._line = _Line(desc=status, file=terminal, leave=False, bar_format="[{elapsed}] {desc}")
         self._closed = threading.Event()
         self._clock = threading.Thread(target=self._tick, name="progress", daemon=True)
@@ -33,7 +34,8 @@ class Progress:
         with _Line.get_lock():
             self._line.clear(nolock=True)
             yield
-            self._line.set_description_str(status)
+            self._status = status
+            self._line.set_description_str(status + self._news())
 
     def close(self) -> None:
         """Stops the clock and removes the line."""
@@ -45,4 +47,5 @@ class Progress:
         with suppress(OSError, ValueError):  # the terminal has gone
             while not self._closed.wait(TICK_SECONDS):
                 with _Line.get_lock():
+                    self._line.set_description_str(self._status + self._news(), refresh=False)
                     self._line.refresh(nolock=True)

@@ -10,11 +10,14 @@ from pyomo.core.staleflag import StaleFlagManager
 
 import pyomo_tunable
 from pyomo_tunable import sqp
+from pyomo_tunable.problem import Problem
 from pyomo_tunable.result import Status
+from pyomo_tunable.settings import Settings
 from pyomo_tunable.solvers.ipopt import driver as ipopt
 from pyomo_tunable.solvers.options import IPOPT_ONLY, Config, configured, unknown_option
 from pyomo_tunable.solvers.outcome import Outcome
-from pyomo_tunable.solvers.run import Algorithm, run
+from pyomo_tunable.solvers.run import Algorithm, Method, run
+from pyomo_tunable.sqp.safeguards.interpolation import fitted_names
 
 # Their point says nothing about a solution, so it is not loaded when the solve raises.
 DEAD_ENDS = (Status.INFEASIBLE, Status.UNBOUNDED, Status.START_FAILED)
@@ -62,11 +65,15 @@ class TunableSolver(SolverBase):
         """How the first line of the log names the solver."""
         return str(self.name)
 
+    def fitted(self, problem: Problem, settings: Settings) -> list[str]:
+        """The blocks without a Jacobian that get fitted models, and no finite differences."""
+        return []
+
     def run(self, model: Any, keywords: dict[str, Any]) -> Outcome:
         """Solves the model and leaves it as it is."""
         config = configured(self.config, keywords)
         algorithm = self.algorithm(config.solver_options.value())
-        return run(model, config, algorithm, self.name, self.title())
+        return run(model, config, Method(algorithm, self.name, self.title(), self.fitted))
 
     def solve(self, model: Any, **keywords: Any) -> Results:
         """Solves the model. An error raised for the status has the results as ``results``."""
@@ -116,6 +123,9 @@ class TunableSQP(TunableSolver):
 
     def available(self) -> Availability:
         return Availability.FullLicense
+
+    def fitted(self, problem: Problem, settings: Settings) -> list[str]:
+        return fitted_names(problem, settings) if settings.preset == "default" else []
 
     def version(self) -> tuple[int, ...]:
         return tuple(int(part) for part in pyomo_tunable.__version__.split(".") if part.isdigit())

@@ -5,14 +5,15 @@ import datetime
 import io
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_tunable.checkpoint import require_unused
+from pyomo_tunable.components.program import with_leased_programs
 from pyomo_tunable.evaluation.ledger import Ledger
 from pyomo_tunable.problem import Problem
 from pyomo_tunable.report import Summary
@@ -22,6 +23,7 @@ from pyomo_tunable.result import Iteration, Result, Status
 from pyomo_tunable.settings import Settings
 from pyomo_tunable.solvers.options import Config, settings_of
 from pyomo_tunable.solvers.outcome import Outcome
+from pyomo_tunable.solvers.signals import Interrupts
 from pyomo_tunable.sqp.progress import Observer, Progress, best_so_far
 from pyomo_tunable.translation.mapping import Translation
 from pyomo_tunable.translation.reader import translate
@@ -33,11 +35,25 @@ logger = logging.getLogger("pyomo_tunable")
 NAMED_ROWS = 3
 
 
-def run(model: Any, config: Config, algorithm: Algorithm, name: str, title: str) -> Outcome:
+class Method(NamedTuple):
+    """An algorithm, its name, its title in the log, and the names of the blocks that it fits."""
+
+    solve: Algorithm
+    name: str
+    title: str
+    fits: Callable[[Problem, Settings], Collection[str]]
+
+
+def run(model: Any, config: Config, method: Method) -> Outcome:
     """Solves ``model`` and writes the logs. The model stays as it is."""
+    with Interrupts() as interrupts:
+        return _run(model, config, method, interrupts)
+
+
+def _run(model: Any, config: Config, method: Method, interrupts: Interrupts) -> Outcome:
     started, clock = datetime.datetime.now(datetime.UTC), time.perf_counter()
     translation, settings = translate(model), settings_of(config)
-    problem, sign = translation.problem, translation.sign
+    problem, sign, name = translation.problem, translation.sign, method.name
     if (callback := settings.callback) is not None:
         settings = dataclasses.replace(settings, callback=lambda it: callback(_signed(it, sign)))
     ledger, transcript = Ledger(settings, problem.comm), io.StringIO()
@@ -48,17 +64,23 @@ def run(model: Any, config: Config, algorithm: Algorithm, name: str, title: str)
             if config.logfile is not None and ledger.is_root:
                 _require_own_log(config.logfile, settings.checkpoint)
                 streams.append(stack.enter_context(log_file(config.logfile)))
-            return [stack.enter_context(Log(stream, problem, name, title)) for stream in streams]
+            fitted = method.fits(problem, settings)
+            return [
+                stack.enter_context(Log(s, problem, name, method.title, fitted)) for s in streams
+            ]
 
         def observe(iteration: Iteration) -> None:
             for log in logs:
                 log.iteration(_signed(iteration, sign))
+            interrupts.check()
 
         logs = ledger.together(open_logs)
+        if settings.executor is not None:
+            problem = stack.enter_context(with_leased_programs(problem))
         contradiction = translation.contradiction(settings.constr_viol_tol)
         if contradiction is None:
             try:
-                result = _in_model_terms(algorithm(problem, settings, observe), translation)
+                result = _in_model_terms(method.solve(problem, settings, observe), translation)
             except BaseException as error:
                 if (best := best_so_far(error)) is not None and config.load_solutions:
                     Solution(translation, best).load_solution()
