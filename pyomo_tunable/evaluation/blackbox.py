@@ -36,6 +36,9 @@ class Departure(BaseException):
 class BlackBox:
     """A block during one solve. A failed evaluation raises ``EvaluationError``."""
 
+    # Whether one run takes one worker, so that the others are idle.
+    takes_spare_runs = True
+
     def __init__(
         self,
         block: Block,
@@ -145,6 +148,10 @@ class BlackBox:
     def lacks(self, kind: str, x: Array, key: Array = NO_KEY) -> bool:
         """Whether it takes a call of the block's own callback to get this result."""
         return getattr(self.block, kind) is not None and not self.memory.holds(kind, x, key)
+
+    def is_paid(self, x: Array) -> bool:
+        """Whether a run at ``x`` would take no call."""
+        return not self.lacks("value", x)
 
     def is_started(self, x: Array) -> bool:
         """Whether the run at ``x`` is paid for or under way."""

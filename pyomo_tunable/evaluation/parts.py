@@ -1,6 +1,6 @@
 """The single calls behind a block's rungs: checked, shared between rungs, and checkpointed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,29 +10,39 @@ from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.blackbox import BlackBox
 from pyomo_tunable.evaluation.shapes import Layout, as_array
 from pyomo_tunable.evaluation.workers import Call
-from pyomo_tunable.fidelities import Part
+from pyomo_tunable.fidelities import Fidelities, Part, Rung
 from pyomo_tunable.record import Record, address
 
 READERS = {"value": Layout.value, "jacobian": Layout.jacobian, "error": Layout.bound}
 
 
 class Parts:
-    """The results of one block's parts. ``made`` counts the values among them."""
+    """The results of one block's parts. ``made`` counts the values among them.
+
+    A lone cheap simulator without a declared cost counts as too quick for an executor, and need
+    not be fit to be sent to one. Its calls ``are_local``.
+    """
 
     def __init__(self, box: BlackBox) -> None:
         self.made = 0
         self._box = box
         self._known: dict[bytes, Record] = {}
+        declared = box.block.surrogate
+        rungs = declared.rungs if isinstance(declared, Fidelities) and not declared.finest else []
+        self.are_local = len(rungs) == 1 and bool(np.isnan(rungs[0].cost))
+        self._stand_ins = _tighter_runs(box, rungs) if len(rungs) > 1 else {}
 
     def is_paid(self, part: Part, x: Array) -> bool:
         """Whether this solve or its checkpoint has the result."""
-        key = np.array(part.key)
-        return address(x, key) in self._known or self._box.memory.is_stored("call", x, key)
+        name = address(x, np.array(part.key))
+        return name in self._known or self._box.memory.is_stored(
+            "call", x, self._stored(part, name)
+        )
 
     def found(self, part: Part, x: Array) -> Record | None:
         """The result, if it is paid for."""
-        key, memory = np.array(part.key), self._box.memory
-        if (name := address(x, key)) not in self._known and memory.is_stored("call", x, key):
+        name, memory = address(x, np.array(part.key)), self._box.memory
+        if name not in self._known and memory.is_stored("call", x, key := self._stored(part, name)):
             self._keep(part, memory.restore("call", x, key))
         return self._known.get(name)
 
@@ -66,11 +76,34 @@ class Parts:
             then()
 
         name = (self, address(x, np.array(part.key)))
-        return Call(part.function, (x.copy(), *part.arguments), receive, name, part.is_limited)
+        return Call(
+            part.function,
+            (x.copy(), *part.arguments),
+            receive,
+            name,
+            is_counted=part.is_limited,
+            is_wanted=lambda: not self.is_paid(part, x),
+            is_local=self.are_local,
+        )
 
     def _keep(self, part: Part, record: Record) -> None:
         self.made += "value" in part.returns
-        self._known[address(record.x, record.key)] = record
+        self._known[address(record.x, np.array(part.key))] = record
+
+    def _stored(self, part: Part, name: bytes) -> Array:
+        """The key of the stored call that serves for this one."""
+        return self._stand_ins.get(name, np.array(part.key))
+
+
+def _tighter_runs(box: BlackBox, rungs: Sequence[Rung]) -> dict[bytes, Array]:
+    """The keys of a knob's stored runs between its rungs, by the call on the next looser one."""
+    tolerances, found = np.array([rung.accuracy for rung in rungs]), {}
+    for record in box.memory.stored.left("call"):
+        if record.key.size == 1 and record.failure is None and record.key[0] not in tolerances:
+            looser = tolerances[tolerances > record.key[0]]
+            if looser.size and not box.memory.is_stored("call", record.x, looser[-1:]):
+                found[address(record.x, looser[-1:])] = record.key
+    return found
 
 
 def read(part: Part, returned: Any, layout: Layout) -> dict[str, Array]:

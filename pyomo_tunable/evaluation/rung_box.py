@@ -1,7 +1,7 @@
 """A rung as a black box."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -28,6 +28,7 @@ class RungBox(BlackBox):
         super().__init__(*arguments, **named)
         assert isinstance(self.block.value, Mean)
         self.rung, self.parts = self.block.value.rung, parts or Parts(self)
+        self.takes_spare_runs = self.rung.variances is None
         self.states_errors = self.rung.variances is not None or "error" in self.rung.parts
 
     def calls(
@@ -48,7 +49,6 @@ class RungBox(BlackBox):
                     yield self.meter.timing(call, kind, len(parts))
 
     def is_paid(self, x: Array) -> bool:
-        """Whether a run at ``x`` would take no call."""
         return not self.lacks("value", x) or all(
             self.parts.is_paid(part, x) for part in self.rung.parts["value"]
         )
@@ -89,6 +89,12 @@ class RungBox(BlackBox):
             for part in self.rung.parts[record.kind]:
                 self.parts.found(part, record.x)
         return super().see(record)
+
+    def see_runs(self, points: Iterable[Array]) -> None:
+        for x in points:
+            if self.lacks("value", x):
+                self._sum_up(Record(self.block.name, "value", x, NO_KEY, {}, is_spare=True))
+            super().see_runs([x])
 
     def _may_run(self, asked: Record) -> bool:
         """``max_evaluations`` counts whole runs."""
@@ -147,9 +153,21 @@ class CheapBox(RungBox):
         memory = Memory(truth.ledger, [], None)
         super().__init__(own, differences, truth.ledger, memory, workers=truth.workers, parts=parts)
         self.stated_noise = np.zeros(self.shape[0])
+        self.takes_spare_runs &= not parts.are_local
+        self._truth = truth
 
     def noise(self, value: Array) -> Array:
         return np.maximum(super().noise(value), self.stated_noise)
+
+    def note(self, kind: str, x: Array, key: Array, points: Sequence[Array]) -> None:
+        self._truth.note(kind, x, self._own(key), points)
+
+    def noted(self, kind: str, x: Array, key: Array) -> list[Array] | None:
+        return self._truth.noted(kind, x, self._own(key))
+
+    def _own(self, key: Array) -> Array:
+        """The key under which the truth's checkpoint holds a note of this rung."""
+        return np.append(key, self.rung.parts["value"][-1].key)
 
     def _may_run(self, asked: Record) -> bool:
         return True

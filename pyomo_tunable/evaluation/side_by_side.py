@@ -24,7 +24,13 @@ def run_side_by_side(runs: Sequence[Site], kind: str) -> None:
 
 def spare_calls(runs: Iterable[Site], kind: str = "value") -> list[Call]:
     """The calls that these values or Jacobians take, for workers that would be idle."""
-    return [call for box, x in runs for call in box.calls(kind, [x], is_spare=True)]
+    return [
+        call
+        for box, x in runs
+        if box.takes_spare_runs or kind == "jacobian"
+        for call in box.calls(kind, [x], is_spare=True)
+        if not call.is_local
+    ]
 
 
 def run_round(
@@ -55,16 +61,16 @@ def run_round(
 
     see_arrivals()
     workers = leads[0][0].workers
-    if workers.count > 1:
+    if workers.count > 1 and not all(box.is_paid(x) for box, x in leads):
         spare = further()
-        calls = [*spare_calls(leads), *spare[: workers.affordable(len(spare))]]
+        calls = [call for box, x in leads for call in box.calls("value", [x], is_spare=True)]
+        calls += spare[: workers.affordable(len(spare))]
         quorum = QUORUM * min(len(calls), workers.count)
 
         def is_enough() -> bool:
             see_arrivals()
-            return sum(call.is_received for call in calls) >= quorum and (
-                not any(box.is_new(x) for box, x in leads) or is_decided()
-            )
+            has_step = not any(box.is_new(x) for box, x in leads) or is_decided()
+            return has_step and sum(call.is_received for call in calls) >= quorum
 
         workers.run((), calls, is_enough)
         see_arrivals()

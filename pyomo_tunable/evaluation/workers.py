@@ -47,6 +47,7 @@ class Call:
         name: Calls of one name are the same, so one that is under way is not started again.
         is_counted: Whether ``max_evaluations`` limits it. ``receive`` does the counting.
         is_wanted: Says whether it has still to be made, when a worker is free for it.
+        is_local: Whether it is made in the solving process, even if there is an executor.
         seconds: How long it took, once its result has been asked for.
     """
 
@@ -57,6 +58,7 @@ class Call:
     is_counted: bool = False
     is_wanted: Callable[[], bool] = lambda: True
     seconds: float = 0.0
+    is_local: bool = False
     is_received: bool = False
     began: float = 0.0
     attempts: int = 0
@@ -173,7 +175,9 @@ class Workers:
         self._receive_for(0.0)
         call, linger = next(needed, None), 0.0
         while True:
-            while call is not None and (call.name in self._running or self._has_room(call)):
+            while call is not None and (
+                call.is_local or call.name in self._running or self._has_room(call)
+            ):
                 self._start(call)
                 awaited.add(call.name)
                 call = next(needed, None)
@@ -207,7 +211,9 @@ class Workers:
             self._ledger.require_budget()
 
     def _start(self, call: Call) -> None:
-        if call.name not in self._running and call.is_wanted():
+        if call.is_local:
+            self.run_here(call)
+        elif call.name not in self._running and call.is_wanted():
             self._check_limits(call)
             self._submit(call)
 

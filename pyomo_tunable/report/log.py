@@ -7,6 +7,7 @@ from typing import Self, TextIO
 
 import numpy as np
 
+from pyomo_tunable.fidelities import Fidelities
 from pyomo_tunable.problem import Block, Problem
 from pyomo_tunable.report.history import shown_columns
 from pyomo_tunable.report.progress import Progress
@@ -118,10 +119,16 @@ def _describe(problem: Problem, fitted: Collection[str]) -> str:
 
 
 def _describe_block(block: Block, is_fitted: bool) -> str:
-    callbacks = ("value", "jacobian", "hessian", "surrogate")
+    callbacks = ("value", "jacobian", "hessian")
     given = [name for name in callbacks if getattr(block, name) is not None]
     if block.value is not None and block.jacobian is None:
         given.insert(1, "fitted models" if is_fitted else "finite differences")
+    if isinstance(declared := block.surrogate, Fidelities):
+        first, last = declared.rungs[0].name, declared.rungs[-1].name
+        span = f" from {first} to {last}" if len(declared.rungs) > 1 else ""
+        given.append(f"{type(declared).__name__}{span}")
+    elif declared is not None:
+        given.append("surrogate")
     if block.runs is not None:
         given.append(counted(len(block.runs[0]), "given run"))
     return (

@@ -33,6 +33,7 @@ class Geometry:
         """Makes the run that helps most, if the step from the iterate is too uncertain without."""
         outer, iterate = self._outer, self._outer.iterate
         if search is None or not interpolants(iterate.point):
+            self._doubts = []
             return False
         if self._center != iterate.point.x.tobytes():
             self._runs, self._center, self._tested = 0, iterate.point.x.tobytes(), set()
@@ -82,7 +83,7 @@ class Geometry:
 
     def tried(self, region: Region, end: Point) -> Point:
         """The point to step to, once idle workers have run around ``end``, the model's choice."""
-        step = StepRound(self._outer.models.true_model, region, end, self._doubts)
+        step = StepRound(self._outer.models, region, end, self._doubts)
         point = step.run()
         self._has_workers = step.runs_seen > 1
         return point

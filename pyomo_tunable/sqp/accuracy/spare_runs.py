@@ -15,6 +15,7 @@ from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.model import Model, Point
 from pyomo_tunable.evaluation.side_by_side import Site, run_round, spare_calls
 from pyomo_tunable.evaluation.workers import Call
+from pyomo_tunable.sqp.accuracy.models import Models
 from pyomo_tunable.sqp.accuracy.region import Region
 from pyomo_tunable.sqp.accuracy.sampling import Doubt
 
@@ -33,15 +34,15 @@ NEIGHBOURS = True
 class StepRound:
     """The runs for the step from the ``region``'s center to ``end``, a point of its model."""
 
-    def __init__(self, truth: Model, region: Region, end: Point, doubts: Sequence[Doubt]) -> None:
-        self._truth, self._region, self._end, self._doubts = truth, region, end, doubts
-        fitted = [doubt.model.box for doubt in doubts]
-        self._boxes = [b for b in truth.boxes if b.block.surrogate is None or b in fitted]
+    def __init__(self, models: Models, region: Region, end: Point, doubts: Sequence[Doubt]) -> None:
+        self._region, self._end = region, end
+        self._boxes = [box for ladder in models.ladders if (box := ladder.upcoming) is not None]
+        self._doubts = [doubt for doubt in doubts if doubt.model.box in self._boxes]
         self._counts = [len(box.memory.runs()) for box in self._boxes]
         # Only a point at which every block has been run can be compared with another.
-        self._compares = bool(doubts) and len(self._boxes) == len(truth.boxes)
-        center, problem = region.center.x, truth.problem
-        self._x = truth.rejoin(center, end.x)
+        self._compares = bool(self._doubts) and len(self._boxes) == len(models.boxes)
+        center, problem = region.center.x, models.problem
+        self._x = models.true_model.rejoin(center, end.x)
         self._others = [
             np.clip(center + multiple * (self._x - center), problem.lower, problem.upper)
             for multiple in (MULTIPLES if self._compares else ())
@@ -102,7 +103,9 @@ class StepRound:
                 return -np.inf
             self._decreases[name] = -np.inf
             with suppress(EvaluationError):
-                self._decreases[name] = self._region.decrease(self._truth.at(x))
+                self._decreases[name] = self._region.decrease(
+                    Model(self._end.model.problem, self._boxes).at(x)
+                )
         return self._decreases[name]
 
 

@@ -16,6 +16,7 @@ from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.blackbox import BlackBox, Departure
 from pyomo_tunable.evaluation.model import Model
 from pyomo_tunable.evaluation.start import starting_point
+from pyomo_tunable.fidelities import Fidelities
 from pyomo_tunable.record import NO_KEY
 from pyomo_tunable.result import Status, Stop
 from pyomo_tunable.sqp.iterate import Stepper
@@ -41,7 +42,7 @@ def resume(model: Model, iterate: Callable[[list[Array]], NoReturn]) -> NoReturn
         departure = None
         while True:
             try:
-                iterate(first_path(model) if departure is None else stored_path(model, *departure))
+                iterate(_stored_path(model, *departure) if departure else _first_path(model))
             except Departure as raised:
                 departure = raised.args
     except BaseException as ending:
@@ -61,7 +62,28 @@ def _wind_up(box: BlackBox, ending: BaseException) -> None:
             box.memory.end(retry=status is not Status.OPTIMAL)
 
 
-def stored_path(model: Model, departed: BlackBox, wanted: Array | None) -> list[Array]:
+def _first_path(model: Model) -> list[Array]:
+    """The path from the given runs, taken on to the end of a knob's runs that no solve retraces.
+
+    The first release chose its tolerances freely, where a ladder has rungs.
+    """
+    path = first_path(model)
+    x = path[-1].copy()
+    for box in model.boxes:
+        declared, start = box.block.surrogate, x[box.block.inputs]
+        calls = [call for call in box.memory.stored.left("call") if call.failure is None]
+        if not (isinstance(declared, Fidelities) and declared.is_rough and calls):
+            continue
+        if (last := box.noted("takeover", start, NO_KEY)) is None:
+            tolerances = {rung.accuracy for rung in declared.rungs}
+            if (calls[0].x != start).any() or all(call.key[0] in tolerances for call in calls):
+                continue
+            box.note("takeover", start, NO_KEY, last := [calls[-1].x])
+        x[box.block.inputs] = np.clip(last[0], box.lower, box.upper)
+    return path if (x == path[-1]).all() else [path[0], x]
+
+
+def _stored_path(model: Model, departed: BlackBox, wanted: Array | None) -> list[Array]:
     """The start, and then the last iterates of the stored solve if that began there too.
 
     Another start is kept, as it may be meant to find another minimum. Cheap models may have led
