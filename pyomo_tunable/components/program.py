@@ -79,7 +79,7 @@ class ExternalProgram:
         return self._simulate(x, Path(tempfile.mkdtemp(prefix=prefix, dir=self.directory)))
 
     def _simulate(self, x: Array, folder: Path) -> Any:
-        has_ended = self._lease and self._lease.watch()
+        has_ended = None if self._lease is None else self._lease.watch()
         self.write(x, folder)
         try:
             with unwinding_at_sigterm():

@@ -115,7 +115,7 @@ def _stencil(doubt: Doubt, x: Array, distance: float) -> list[Site]:
     origin, weights = model.scaled(x[model.box.block.inputs]), np.abs(doubt.weights)
     noise = weights @ model.noise(model.center_value) / (weights @ model.fit.variation or 1.0)
     near, far = (
-        max(share * distance, NOISE_DISTANCE * np.sqrt(noise))
+        max(share * distance, NOISE_DISTANCE * float(noise) ** 0.5)
         for share in (SLOPE_DISTANCE, CURVATURE_DISTANCE)
     )
     ahead, behind = (
