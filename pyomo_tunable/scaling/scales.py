@@ -9,7 +9,6 @@ import numpy as np
 from pyomo_tunable.arrays import Array, Mask, dense, excess, largest
 from pyomo_tunable.evaluation.blackbox import BlackBox
 from pyomo_tunable.evaluation.model import Point
-from pyomo_tunable.evaluation.side_by_side import run_side_by_side
 from pyomo_tunable.problem import Problem
 from pyomo_tunable.scaling.equilibration import (
     equilibrate,
@@ -18,6 +17,7 @@ from pyomo_tunable.scaling.equilibration import (
     reciprocal,
 )
 from pyomo_tunable.scaling.fields import Quantities
+from pyomo_tunable.scaling.first_round import run_first_round
 from pyomo_tunable.scaling.probing import probed_sizes
 from pyomo_tunable.scaling.start import guessed_sizes, stated_sizes, widths
 
@@ -93,7 +93,7 @@ class Scaling:
     ) -> None:
         """Simulates to size the inputs of blocks without a Jacobian: the unknown ones, or all."""
         boxes = [b for b in boxes if b.block.value is not None and b.block.jacobian is None]
-        run_side_by_side([(box, x[box.block.inputs]) for box in boxes], "value")
+        run_first_round(boxes, x, thoroughly)
         for box in boxes:
             self._probe(box, x, box in thoroughly)
 
