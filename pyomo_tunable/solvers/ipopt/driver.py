@@ -75,11 +75,6 @@ def description() -> str:
     return f"IPOPT {'.'.join(map(str, version()))} through {source}"
 
 
-def cyipopt_module() -> Any:
-    """What the solver's interface asks for its availability and version."""
-    return None if binding() is bundled else binding()
-
-
 def solve(
     problem: Problem, settings: Settings, options: Mapping[str, Any], observer: Observer | None
 ) -> Result:
