@@ -1,5 +1,6 @@
 """Carries derivatives in z = (x, outputs) over to x, in memory that follows their entries."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
@@ -66,15 +67,44 @@ def spread(size: int, hessians: Sequence[tuple[Any, Any]]) -> sparse.coo_array:
     return sparse.coo_array((np.concatenate(data), where), shape=(size, size))
 
 
+def hessian_factors(algebra: Any, z: Array, weight: float, multipliers: Array) -> tuple[Any, Any]:
+    """An algebra's Hessian as ``lift.T @ core @ lift``, where ``None`` is the identity.
+
+    ``lift`` is the identity on top of the gradients of the algebra's long sums.
+    """
+    if hasattr(algebra, "hessian_factors"):
+        return algebra.hessian_factors(z, weight, multipliers)
+    return algebra.hessian(z, weight, multipliers), None
+
+
+class FactoredAlgebra(ABC):
+    """An ``Algebra`` that is made from another, and passes on the factors of its Hessian."""
+
+    @abstractmethod
+    def hessian_factors(self, z: Array, weight: float, multipliers: Array) -> tuple[Any, Any]: ...
+
+    def hessian(self, z: Array, objective_weight: float, multipliers: Array) -> sparse.csc_array:
+        core, lift = self.hessian_factors(z, objective_weight, multipliers)
+        return core if lift is None else sparse.csc_array(lift.T @ core @ lift)
+
+
 def without_long_gradients(hessian: Any, chain: Any) -> tuple[Any, list[tuple[Any, Any]]]:
-    """Splits off a Hessian in z what would fill in, as terms of a ``HessianOperator``."""
-    is_long = np.diff(chain.indptr) > LONG_GRADIENT
-    entries = sparse.coo_array(hessian, copy=True)
-    fills = is_long[entries.row] & is_long[entries.col] & (entries.data != 0)
-    if not fills.any():
+    """Splits off a Hessian in z what would fill in, as terms of a ``HessianOperator``.
+
+    That is the product of a long gradient with another, as in a norm, or with many short ones, as
+    in the deviations from a mean.
+    """
+    lengths, matrix = np.diff(chain.indptr), sparse.csr_array(hessian, copy=True)
+    matrix.eliminate_zeros()
+    is_long, pattern = lengths > LONG_GRADIENT, matrix.astype(bool)
+    is_crossed = is_long & (lengths * (pattern @ (1.0 * lengths * ~is_long)) > LONG_GRADIENT**2)
+    is_split = is_crossed | (is_long & (pattern @ is_long))
+    if not is_split.any():
         return hessian, []
-    outputs = np.unique(entries.row[fills])
-    inner = sparse.csr_array(hessian)[outputs][:, outputs]
-    entries.data[fills] = 0.0
-    entries.eliminate_zeros()
-    return entries.tocsr(), [(chain[outputs], inner)]
+    crossed = sparse.diags_array(is_crossed.astype(float))
+    split, short = (sparse.diags_array(mask.astype(float)) for mask in (is_split, ~is_long))
+    inner, across = split @ matrix @ split, crossed @ matrix @ short
+    pairs = sparse.csr_array(crossed)[is_split][:, is_crossed]
+    rows = sparse.vstack([chain[is_split], across[is_crossed] @ chain], format="csr")
+    middle = sparse.block_array([[inner[is_split][:, is_split], pairs], [pairs.T, None]])
+    return matrix - inner - across - across.T, [(rows, middle.tocsr())]

@@ -6,9 +6,9 @@ closer. The phase only proposes a point, which is then tested in sizes that no u
 """
 
 import numpy as np
-from scipy import sparse
 
 from pyomo_tunable.arrays import Array, largest
+from pyomo_tunable.evaluation.chain_rule import hessian_factors
 from pyomo_tunable.problem import Problem
 from pyomo_tunable.scaling.equilibration import largest_terms
 from pyomo_tunable.scaling.start import widths
@@ -38,8 +38,9 @@ def nominal_functions(
     slopes = np.nan_to_num(gradient * movable, posinf=0.0, neginf=0.0)
     variation = float(np.linalg.norm(slopes))
     if curved and variation < 1 / ORDINARY:
-        hessian = sparse.csc_array(problem.algebra.hessian(x, 1.0, np.zeros(rows.size)))
-        curvatures = np.nan_to_num(hessian.diagonal() * movable**2, posinf=0.0, neginf=0.0)
+        core, lift = hessian_factors(problem.algebra, x, 1.0, np.zeros(rows.size))
+        diagonal = core.diagonal() if lift is None else core.diagonal() @ lift**2
+        curvatures = np.nan_to_num(diagonal * movable**2, posinf=0.0, neginf=0.0)
         variation = max(variation, largest(curvatures) / ORDINARY)
     unit = max(largest(slopes) / ORDINARY, min(ORDINARY * variation, 1.0))
     return np.where(np.isfinite(rows) & (rows > 0), rows, 1.0), unit or 1.0

@@ -4,15 +4,14 @@ from typing import Any, NamedTuple
 
 import feral
 import numpy as np
+from scipy import sparse
 
 from pyomo_tunable.arrays import Array, largest
-from pyomo_tunable.sqp.static_ldl import MOST_FILL, StaticLDL
+from pyomo_tunable.sqp.static_ldl import STATIC_ORDER, StaticLDL, is_thin
 
 # A pivot of the equilibrated matrix below this is the round-off of a zero.
 ZERO_PIVOT = 1e-14
 MAX_REFINEMENTS = 10
-# Below this order, pivoting costs no more than testing whether it is needed.
-STATIC_ORDER = 500
 
 
 def sums(places: Any, numbers: Array, length: int) -> Array:
@@ -59,11 +58,11 @@ class Entries(NamedTuple):
 NO_ENTRIES = Entries(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
 
 
-class SaddlePoint:
+class SparseLDL:
     """Factorises [[H + diag(d), A'], [A, -r I]]. The ordering is kept while the pattern is.
 
-    A large matrix is factorised in a fixed order until that proves inaccurate. From then on, and
-    for a small one, FERAL pivots.
+    A large matrix with a thin factor is factorised in a fixed order until that proves inaccurate.
+    From then on, and for any other, FERAL pivots.
 
     Attributes:
         is_singular: Whether the last matrix was singular to working precision.
@@ -136,5 +135,7 @@ class SaddlePoint:
         starts = np.searchsorted(keys, np.arange(order + 1) * order)
         places = keys % max(order, 1)
         self._matrix = feral.CscMatrix(order, starts, places, np.ones(keys.size))
-        is_thin = order >= STATIC_ORDER and keys.size <= MOST_FILL / 3 * order
-        self._static = StaticLDL(places, starts, self._size) if is_thin else None
+        is_static = order >= STATIC_ORDER and is_thin(
+            sparse.csc_array((keys, places, starts), (order, order))
+        )
+        self._static = StaticLDL(places, starts, self._size) if is_static else None

@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import feral
 import numpy as np
 import qdldl
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from pyomo_tunable.arrays import Array, largest
 
@@ -12,8 +14,35 @@ from pyomo_tunable.arrays import Array, largest
 REGULARIZATION = 1e-10
 # One step of refinement must leave no more than this share of a random right-hand side.
 ACCURACY = 1e-5
+# Below this order, pivoting costs no more than testing whether it is needed.
+STATIC_ORDER = 500
 # With more entries a row than this, a multifrontal factorisation is faster.
 MOST_FILL = 30
+# A row with more entries than this is ordered last, as AMD orders a dense one.
+LONG_ROW = 10 * MOST_FILL
+
+
+def is_thin(lower: Any) -> bool:
+    """Whether a matrix has a factor of few entries, given its lower triangle with the diagonal.
+
+    Its envelope in the reverse Cuthill-McKee order is a bound that settles this for a chain. The
+    count itself takes as long as three factorisations of one.
+    """
+    lower, order = sparse.csc_array(lower).sorted_indices(), lower.shape[0]
+    if order < STATIC_ORDER or lower.nnz > MOST_FILL / 3 * order:
+        return order < STATIC_ORDER
+    rows, starts, ones = lower.indices.astype(int), lower.indptr.astype(int), np.ones(lower.nnz)
+    half = sparse.csc_array((ones, rows, starts), lower.shape)
+    pattern = half + half.T
+    is_short = np.diff(pattern.indptr) <= LONG_ROW
+    pattern = pattern[:, is_short][is_short] if not is_short.all() else pattern
+    places = np.argsort(csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True))
+    envelope = (places - np.minimum.reduceat(places[pattern.indices], pattern.indptr[:-1])).sum()
+    envelope += np.count_nonzero(~is_short) * order
+    if envelope <= MOST_FILL * order:
+        return True
+    analysis = feral.analyze(feral.CscMatrix(order, starts, rows, ones), ordering="amd")
+    return sum(analysis.col_counts) <= (MOST_FILL + 1) * order
 
 
 class StaticLDL:
@@ -54,10 +83,9 @@ class StaticLDL:
         residual = self._probe / scales
         for _ in range(2):
             residual = residual - multiply(self.solve(residual))
-        lower, pivots, _ = self._solver.factors()
-        if not largest(residual * scales) <= ACCURACY or lower.nnz > MOST_FILL * pivots.size:
+        if not largest(residual * scales) <= ACCURACY:
             return None
-        return int((pivots < 0).sum())
+        return int((self._solver.factors()[1] < 0).sum())
 
     def solve(self, right: Array) -> Array:
         """The solution for the regularised matrix."""

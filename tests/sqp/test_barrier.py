@@ -11,9 +11,9 @@ from scipy import sparse
 from benchmarks.models import cops
 from benchmarks.sparse_control import control_problem
 from pyomo_tunable import TunableBlock
-from pyomo_tunable.sqp.factorization import SaddlePoint
+from pyomo_tunable.sqp.barrier.inertia import InertiaCorrection
+from pyomo_tunable.sqp.factorization import SparseLDL
 from pyomo_tunable.sqp.step.barrier_qp import solve_by_barrier
-from pyomo_tunable.sqp.step.convexify import least_shift
 from pyomo_tunable.sqp.step.kkt import SparseKKT
 
 
@@ -36,7 +36,7 @@ def test_the_least_shift_follows_from_the_reduced_hessian(size, seed):
     needed = -np.linalg.eigvalsh(basis @ hessian @ basis.T)[0]
     kkt = SparseKKT(hessian, rows)
     assert not kkt.is_convex
-    assert needed < least_shift(kkt, hessian, 0.0) <= 10 * needed
+    assert needed < InertiaCorrection(1e-6).shift(kkt.is_convex_with) <= 10 * needed
     assert kkt.is_convex
 
 
@@ -81,8 +81,8 @@ def test_inconsistent_rows_have_no_solution():
     [(cops.rocket, 400, -1.01283), (cops.steering, 500, 0.55459), (cops.electrons, 75, 243.813)],
 )
 def test_an_indefinite_problem_takes_few_factorisations(build, size, published, monkeypatch):
-    calls, factorize = [], SaddlePoint.factorize
-    monkeypatch.setattr(SaddlePoint, "factorize", lambda *a: calls.append(1) or factorize(*a))
+    calls, factorize = [], SparseLDL.factorize
+    monkeypatch.setattr(SparseLDL, "factorize", lambda *a: calls.append(1) or factorize(*a))
     m = build(size)
     info = solve(m)
     assert info.reason == "optimal"

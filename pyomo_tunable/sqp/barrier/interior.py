@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_tunable.arrays import EPSILON, Array, largest
+from pyomo_tunable.arrays import EPSILON, Array, Mask, largest
 from pyomo_tunable.sqp.barrier.program import Program
 from pyomo_tunable.sqp.factorization import Entries, sums
 
@@ -13,21 +13,38 @@ DAMPING = 1e-5
 
 
 class Interior:
-    """The finite bounds of a program, as one list."""
+    """The finite bounds of a program, as one list, each moved outwards by ``relaxation``."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, relaxation: float = 0.0) -> None:
         self._lower, self._upper = lower, upper = program.lower, program.upper
         below, above = np.flatnonzero(np.isfinite(lower)), np.flatnonzero(np.isfinite(upper))
         self._places = np.concatenate([below, above])
         self._signs = np.repeat([1.0, -1.0], [below.size, above.size])
-        self._bounds = np.concatenate([lower[below], upper[above]])
+        self._bounds = np.concatenate([lower[below], upper[above]]) - self._signs * relaxation
+        self.relaxations = np.full(self._places.size, relaxation)
         self._least = EPSILON * np.abs(self._bounds) + 1e-100
         self._damping = DAMPING * np.isinf(upper - lower)[self._places]
 
+    @property
+    def box(self) -> Array:
+        """The variables' lower and upper bounds, as far as they are relaxed."""
+        below, above = (self.total(self.relaxations * (self._signs == sign)) for sign in (1, -1))
+        return np.array([self._lower - below, self._upper + above])
+
+    def tighten(self, which: Mask) -> Array:
+        """Ends the relaxation of some bounds. Returns the move that keeps their gaps."""
+        taken = self.relaxations * which
+        self._bounds, self.relaxations = (
+            self._bounds + self._signs * taken,
+            self.relaxations - taken,
+        )
+        return self.net(taken)
+
     def pushed(self, v: Array, push: float) -> Array:
         """``v``, at least ``push`` inside, or that share of the way between its bounds."""
-        margin = push * np.minimum(1.0, self._upper - self._lower)
-        return np.clip(v, self._lower + margin, self._upper - margin)
+        lower, upper = self.box
+        margin = push * np.minimum(1.0, upper - lower)
+        return np.clip(v, lower + margin, upper - margin)
 
     def gaps(self, v: Array) -> Array:
         """The distance to each bound."""

@@ -7,6 +7,7 @@ from itertools import islice
 import numpy as np
 
 from pyomo_tunable.arrays import Array, largest
+from pyomo_tunable.evaluation.deadline import check_time
 from pyomo_tunable.sqp.barrier.filter_search import FilterSearch
 from pyomo_tunable.sqp.barrier.interior import Interior, State, Trial
 from pyomo_tunable.sqp.barrier.newton import NewtonSystem
@@ -14,6 +15,11 @@ from pyomo_tunable.sqp.barrier.program import Program, Restoration
 
 # mu_0, and kappa_1: how far the start is pushed inside its bounds.
 FIRST_MU, PUSH = 0.1, 0.01
+# The bounds are this much wider, so that there is an interior where equalities force a bound.
+RELAXATION = 1e-10
+# That ends once it adds a tenth of the default tol to the complementarity, at a bound whose central
+# gap is this share of it. A bound that is forced keeps far more.
+NOTICEABLE, USED_UP = 1e-8, 1e-3
 # More bounds than this share the first barrier's weight, or it would drown the objective.
 MANY_BOUNDS = 50
 # An objective or a gradient that has become small is wanted to as many digits, down to this size.
@@ -51,7 +57,7 @@ class Advance:
 
 def barrier_iterates(program: Program, start: Array, tolerance: float) -> Iterator[Advance]:
     """The iterates from ``start``, while there is progress. The caller decides on the end."""
-    interior = Interior(program)
+    interior = Interior(program, RELAXATION)
     trial = Trial.at(program, interior, interior.pushed(start, PUSH))
     mu = FIRST_MU / max(1.0, trial.gaps.size / MANY_BOUNDS)
     return _iterates(program, interior, trial, 1 / np.maximum(1.0, trial.gaps), mu, tolerance)
@@ -69,6 +75,7 @@ def _iterates(
     multipliers = np.zeros(trial.constraints.size)
     search, alpha = FilterSearch(program, interior, newton, trial), 0.0
     while np.isfinite(trial.violation):
+        check_time()
         derivatives = program.derivatives(trial.v)
         state = State(trial, derivatives, multipliers, forces, interior)
         if not np.isfinite(state.unbalanced).all():
@@ -84,6 +91,13 @@ def _iterates(
             error = max(state.error() / unit, float(forces @ trial.gaps) / spare)
             yield Advance(trial, alpha, error, state, not newton.is_shifted)
         least = tolerance * min(unit, CENTRED * spare / (forces.size + 1)) / CENTRED
+        pressure = largest(forces * interior.relaxations)
+        if pressure > max(NOTICEABLE, mu / USED_UP) and state.error(mu) <= CENTRED * mu:
+            # The relaxation stays only for the bounds that a variable sits on.
+            is_off = np.abs(trial.gaps - interior.relaxations) > interior.relaxations / 2
+            trial = Trial.at(program, interior, trial.v + interior.tighten(is_off))
+            state = State(trial, derivatives, multipliers, forces, interior)
+            search.forget()
         while mu > 2 * least and state.error(mu) <= CENTRED * mu:
             mu = max(least, min(mu / 5, mu**1.5))
             search.forget()
@@ -119,7 +133,7 @@ def _restore(
     """Lowers the violation until the filter admits a point; ``None`` at a minimum above that."""
     origin = state.trial
     own_mu = max(mu, largest(origin.constraints))
-    restoration = Restoration(program, origin.v, origin.constraints.size, np.sqrt(mu))
+    restoration = Restoration(program, interior.box, origin.v, origin.constraints.size, np.sqrt(mu))
     inside = Interior(restoration)
     first = Trial.at(restoration, inside, restoration.start(origin.constraints, own_mu))
     forces = np.minimum(own_mu / first.gaps, Restoration.PRICE)

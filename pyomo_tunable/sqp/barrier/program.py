@@ -1,14 +1,25 @@
 """Problems in the barrier method's form: minimise f(v) subject to c(v) = 0 and bounds on v."""
 
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from pyomo_tunable.arrays import EPSILON, Array, excess, largest
+from pyomo_tunable.evaluation.chain_rule import hessian_factors
 from pyomo_tunable.problem import Algebra
-from pyomo_tunable.sqp.factorization import Entries
+from pyomo_tunable.sqp.factorization import NO_ENTRIES, Entries
 
-RELAXATION = 1e-10
+
+class Hessian(NamedTuple):
+    """A Hessian in v and in some long sums. In v alone, the square of such a sum would be dense.
+
+    ``entries`` are the lower triangle, in which the ``sums`` come last and have negative numbers.
+    Each row of ``slopes`` is the gradient of one of them.
+    """
+
+    entries: Entries
+    slopes: Entries = NO_ENTRIES
+    sums: int = 0
 
 
 class Program(Protocol):
@@ -23,8 +34,8 @@ class Program(Protocol):
     def derivatives(self, v: Array) -> tuple[Array, Entries]:
         """The gradient of f and the Jacobian of c."""
 
-    def hessian(self, v: Array, weight: float, multipliers: Array) -> Entries:
-        """The lower triangle of the Hessian of ``weight * f - multipliers @ c``."""
+    def hessian(self, v: Array, weight: float, multipliers: Array) -> Hessian:
+        """The Hessian of ``weight * f - multipliers @ c``."""
 
 
 class WithSlacks:
@@ -47,10 +58,6 @@ class WithSlacks:
         self._place[self._free] = np.arange(self._free.size)
         self._bounds = lower, upper
         self.lower, self.upper = (lower / sizes)[self._open], (upper / sizes)[self._open]
-
-    def relax(self) -> None:
-        """Widens the bounds a little, so that there is an interior if equalities force a bound."""
-        self.lower, self.upper = self.lower - RELAXATION, self.upper + RELAXATION
 
     def variables(self, x: Array) -> Array:
         """The program's variables for the functions' own, with each slack at its row's value."""
@@ -102,19 +109,35 @@ class WithSlacks:
         places = np.arange(self._free.size, v.size)
         return gradient, entries.joined(self._slacks - count, places, -np.ones(slacks))
 
-    def hessian(self, v: Array, weight: float, multipliers: Array) -> Entries:
-        sizes, place = self._sizes, self._place
-        rows, columns, values = Entries.of(
-            self._algebra.hessian(
-                self._rows(v)[: self._count],
-                weight / self._unit,
-                multipliers / sizes[self._count :],
-            )
+    def hessian(self, v: Array, weight: float, multipliers: Array) -> Hessian:
+        count = self._count
+        core, lift = hessian_factors(
+            self._algebra,
+            self._rows(v)[:count],
+            weight / self._unit,
+            multipliers / self._sizes[count:],
         )
-        kept = (place[rows] >= place[columns]) & (place[columns] >= 0)
-        rows, columns, values = rows[kept], columns[kept], values[kept]
-        values = np.where(np.isfinite(values), values, 0.0) * sizes[rows] * sizes[columns]
-        return Entries(place[rows], place[columns], values)
+        sizes, is_free, slopes = self._sizes[:count], self._place >= 0, NO_ENTRIES
+        if sums := core.shape[0] - count:
+            rows, columns, values = _finite(lift)
+            kept = (rows >= count) & is_free[columns]
+            rows, columns, values = rows[kept] - count, columns[kept], values[kept]
+            values = values * sizes[columns]
+            lengths = np.sqrt(np.bincount(rows, values**2, sums))
+            lengths[lengths == 0] = 1.0
+            slopes = Entries(rows, self._place[columns], values / lengths[rows])
+            sizes, is_free = np.append(sizes, lengths), np.append(is_free, np.ones(sums, bool))
+        place = np.append(self._place, np.arange(-sums, 0))
+        rows, columns, values = _finite(core)
+        kept = (rows >= columns) & is_free[rows] & is_free[columns]
+        rows, columns = rows[kept], columns[kept]
+        values = values[kept] * sizes[rows] * sizes[columns]
+        return Hessian(Entries(place[rows], place[columns], values), slopes, sums)
+
+
+def _finite(matrix: Any) -> Entries:
+    entries = Entries.of(matrix)
+    return entries._replace(values=np.where(np.isfinite(entries.values), entries.values, 0.0))
 
 
 class Restoration:
@@ -123,11 +146,13 @@ class Restoration:
     # The paper's rho: the price of violation, beside a barrier parameter of its own size.
     PRICE = 1e3
 
-    def __init__(self, program: Program, center: Array, rows: int, closeness: float) -> None:
+    def __init__(
+        self, program: Program, bounds: Array, center: Array, rows: int, closeness: float
+    ) -> None:
         self._program, self._center, self._size = program, center, center.size
         self._weights = closeness / np.maximum(1.0, np.abs(center)) ** 2
-        self.lower = np.append(program.lower, np.zeros(2 * rows))
-        self.upper = np.append(program.upper, np.full(2 * rows, np.inf))
+        self.lower = np.append(bounds[0], np.zeros(2 * rows))
+        self.upper = np.append(bounds[1], np.full(2 * rows, np.inf))
 
     def start(self, constraints: Array, mu: float) -> Array:
         """The center, with the p and n that are best for it."""
@@ -149,7 +174,8 @@ class Restoration:
             np.tile(np.arange(rows), 2), np.arange(self._size, v.size), np.repeat([-1.0, 1.0], rows)
         )
 
-    def hessian(self, v: Array, weight: float, multipliers: Array) -> Entries:
+    def hessian(self, v: Array, weight: float, multipliers: Array) -> Hessian:
         places = np.arange(self._size)
         hessian = self._program.hessian(v[: self._size], 0.0, multipliers)
-        return hessian.joined(places, places, weight * self._weights)
+        entries = hessian.entries.joined(places, places, weight * self._weights)
+        return hessian._replace(entries=entries)

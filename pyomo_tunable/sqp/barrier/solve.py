@@ -98,7 +98,6 @@ def estimates(problem: Problem, tolerance: float) -> Iterator[Estimate]:
         if largest(x / sizes) > DISTANT:
             return
         program, start = _program(problem, pushed_inside(problem, x, PUSH), is_system)
-        program.relax()
         advances = barrier_iterates(program, start, tolerance)
         for last in _until(tolerance, (_estimate(program, each, is_system) for each in advances)):
             yield last

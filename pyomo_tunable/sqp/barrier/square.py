@@ -6,8 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyomo_tunable.arrays import Array, largest
+from pyomo_tunable.evaluation.deadline import check_time
 from pyomo_tunable.sqp.barrier.program import Program
-from pyomo_tunable.sqp.factorization import NO_ENTRIES, SaddlePoint
+from pyomo_tunable.sqp.factorization import NO_ENTRIES, SparseLDL
 
 # A step must improve on the worst of this many iterates, as in Grippo, Lampariello and Lucidi's
 # "A nonmonotone line search technique for Newton's method".
@@ -25,9 +26,10 @@ def newton_iterates(
     It needs no Hessian, and may touch the bounds. It ends when they, a singular Jacobian or the
     curvature get in its way.
     """
-    matrix = SaddlePoint()
+    matrix = SparseLDL()
     recent = deque([program.values(v)[1]], maxlen=MEMORY)
     while True:
+        check_time()
         jacobian, sizes, count = (
             program.derivatives(v)[1],
             np.maximum(1.0, np.abs(v)),

@@ -1,16 +1,18 @@
 """A problem's algebra with each block replaced by its tangent, which costs no simulation."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_tunable.arrays import Array, largest
+from pyomo_tunable.evaluation.chain_rule import FactoredAlgebra, hessian_factors
 from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.problem import Problem
 
 
-class _Tangent:
+class _LinearizedBlocks(FactoredAlgebra):
     """An ``Algebra`` in z = (x, outputs), whose last constraints tie the outputs to the tangents.
 
     The objective has a spring on each input, which lets its slope carry it about one size far.
@@ -34,13 +36,14 @@ class _Tangent:
         jacobian = sparse.vstack([jacobian, self._ties], format="csc")
         return gradient + self._springs * (z - self._center), jacobian
 
-    def hessian(self, z: Array, objective_weight: float, multipliers: Array) -> sparse.csc_array:
+    def hessian_factors(self, z: Array, weight: float, multipliers: Array) -> tuple[Any, Any]:
+        core, lift = hessian_factors(self._algebra, z, weight, multipliers[: self._count])
         # Stacking keeps the stored zeros, and so the pattern. A sum would drop them.
-        own = self._algebra.hessian(z, objective_weight, multipliers[: self._count]).tocoo()
+        own = core.tocoo()
         places = np.flatnonzero(self._springs)
-        values = np.append(own.data, objective_weight * self._springs[places])
+        values = np.append(own.data, weight * self._springs[places])
         where = np.append(own.row, places), np.append(own.col, places)
-        return sparse.csc_array((values, where), shape=own.shape)
+        return sparse.csc_array((values, where), shape=own.shape), lift
 
 
 def tangent_problem(point: Point, sizes: Array) -> Problem:
@@ -60,6 +63,6 @@ def tangent_problem(point: Point, sizes: Array) -> Problem:
         upper=np.append(problem.upper, free),
         constraint_lower=np.append(problem.constraint_lower, np.zeros(free.size)),
         constraint_upper=np.append(problem.constraint_upper, np.zeros(free.size)),
-        algebra=_Tangent(point, sizes),
+        algebra=_LinearizedBlocks(point, sizes),
         variable_scale=scale,
     )

@@ -8,10 +8,11 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from pyomo_tunable.arrays import Array
+from pyomo_tunable.evaluation.chain_rule import FactoredAlgebra, hessian_factors
 from pyomo_tunable.problem import Algebra, Problem
 
 
-class _Rows:
+class _Rows(FactoredAlgebra):
     """Some constraints of an ``Algebra``, without its objective."""
 
     def __init__(self, algebra: Algebra, rows: Any, count: int) -> None:
@@ -23,10 +24,10 @@ class _Rows:
     def derivatives(self, z: Array) -> tuple[Array, sparse.csc_array]:
         return np.zeros(z.size), self._algebra.derivatives(z)[1][self._rows]
 
-    def hessian(self, z: Array, objective_weight: float, multipliers: Array) -> sparse.csc_array:
+    def hessian_factors(self, z: Array, weight: float, multipliers: Array) -> tuple[Any, Any]:
         spread = np.zeros(self._count)
         spread[self._rows] = multipliers
-        return self._algebra.hessian(z, 0.0, spread)
+        return hessian_factors(self._algebra, z, 0.0, spread)
 
 
 def diagonal_blocks(problem: Problem) -> list[tuple[Any, Any]]:

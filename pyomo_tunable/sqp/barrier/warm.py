@@ -3,10 +3,11 @@
 import numpy as np
 
 from pyomo_tunable.arrays import Array, largest
+from pyomo_tunable.evaluation.deadline import check_time
 from pyomo_tunable.sqp.barrier.interior import Interior, State, Trial
 from pyomo_tunable.sqp.barrier.method import LEAST_UNIT
 from pyomo_tunable.sqp.barrier.program import Program
-from pyomo_tunable.sqp.factorization import NO_ENTRIES, SaddlePoint
+from pyomo_tunable.sqp.factorization import NO_ENTRIES, SparseLDL
 
 # The most that a warm start leaves: of any constraint, and of the first-order conditions in all.
 # The second is relative to the objective and its gradient where those are small.
@@ -27,9 +28,10 @@ def warm_state(program: Program, v: Array) -> State | None:
         return None
     (gradient, jacobian), count = program.derivatives(v), trial.constraints.size
     weights = np.clip(np.minimum(v - program.lower, program.upper - v), LEAST_GAP, 1.0)
-    matrix, multipliers, least = SaddlePoint(), np.zeros(count), np.inf
+    matrix, multipliers, least = SparseLDL(), np.zeros(count), np.inf
     allowed = RESIDUAL * np.clip(max(abs(trial.objective), largest(gradient)), LEAST_UNIT, 1.0)
     while True:
+        check_time()
         if count:
             weighted = jacobian._replace(values=jacobian.values * weights[jacobian.columns])
             if matrix.factorize(NO_ENTRIES, np.ones(v.size), weighted, count, RELAXATION) is None:

@@ -5,12 +5,9 @@ The paper assumes that neither occurs.
 
 from typing import Any
 
-from scipy.sparse.linalg import LinearOperator
-
 from pyomo_tunable.sqp.iterate import Iterate, Radius
 from pyomo_tunable.sqp.search.elastic import elastic_step
 from pyomo_tunable.sqp.search.merit import Merit
-from pyomo_tunable.sqp.search.relaxed import relaxed_step
 from pyomo_tunable.sqp.step.direction import Step
 
 # A linearisation that needs a step of more radii than this to reach feasibility is given up: once a
@@ -25,5 +22,4 @@ def restore(
     reach = radius.length * (WARY_REACH if radius.has_overshot else BOLD_REACH)
     if step is not None and (iterate.feasible or step.length <= reach):
         return None
-    solve = relaxed_step if isinstance(hessian, LinearOperator) else elastic_step
-    return solve(iterate.linear, hessian, merit, radius.length) or (None, merit)
+    return elastic_step(iterate.linear, hessian, merit, radius.length) or (None, merit)

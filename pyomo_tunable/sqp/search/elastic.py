@@ -4,14 +4,11 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.sqp.search.merit import Merit
-from pyomo_tunable.sqp.step import qp
-from pyomo_tunable.sqp.step.convexify import least_shift
 from pyomo_tunable.sqp.step.direction import Step
-from pyomo_tunable.sqp.step.kkt import SparseKKT
+from pyomo_tunable.sqp.step.elastic_qp import solve_elastic, with_curvature, without_curvature
 from pyomo_tunable.sqp.step.subproblem import Linearization
 
 # An elastic step must gain this share of the feasibility that is within reach.
@@ -34,20 +31,16 @@ def elastic_step(
 
     def solve(hessian: Any, gradient: Array, merit: Merit, at: Linearization) -> Step | None:
         prices = linear.scale_duals(np.concatenate([np.zeros(size), merit.prices]))[size:]
-        solution = qp.solve_elastic(hessian, gradient, at, prices, radius)
+        solution = solve_elastic(hessian, gradient, at, prices, radius)
         return None if solution is None else Step.of(solution, linear)
 
     def gain(step: Step | None) -> float:
         return 0.0 if step is None else max(merit.reduction(linear.point, step.direction), 0.0)
 
-    attainable = gain(solve(0 * hessian, np.zeros(size), merit, linear))
-    floor = max(FLAT_ELASTIC * attainable / linear.unit / radius**2, 1e-10)
-    if sparse.issparse(hessian):
-        shift = least_shift(SparseKKT(hessian, sparse.csr_array((0, size))), hessian, floor / size)
-        convex = hessian + shift * sparse.eye_array(size)
-    else:
-        values, vectors = np.linalg.eigh(hessian)
-        convex = vectors * np.maximum(np.abs(values), floor) @ vectors.T
+    attainable = gain(solve(without_curvature(hessian), np.zeros(size), merit, linear))
+    convex = with_curvature(
+        hessian, max(FLAT_ELASTIC * attainable / linear.unit / radius**2, 1e-10)
+    )
     wanted = STEERING * gain(solve(convex, np.zeros(size), merit, linear))
     for raises in range(MAX_PENALTY_RAISES + 1):
         merit = dataclasses.replace(merit, penalty=merit.penalty * (10 if raises else 1))

@@ -28,7 +28,7 @@ class ActiveSet:
 
     def __init__(self, linear: Linearization, duals: Array) -> None:
         self.linear = linear
-        self.sides = np.sign(duals)
+        self.sides, self._duals = np.sign(duals), duals
         targets = np.where(duals < 0, linear.upper, linear.lower)
         self.held: Mask = linear.is_equality | ((duals != 0) & np.isfinite(targets))
         self.targets = np.where(self.held, targets, 0.0)
@@ -39,6 +39,12 @@ class ActiveSet:
     def jacobian(self) -> Any:
         """The held constraints' derivatives by the free variables."""
         return self.remembered("rows", lambda: self.linear.jacobian[self.constraints][:, self.free])
+
+    @property
+    def slope(self) -> float:
+        """How steeply the objective can still fall, by the multipliers that made this set."""
+        to_gain = np.abs(self._duals * self.targets)[~self.linear.is_equality]
+        return largest(self.linear.residual(self._duals)) + min(largest(to_gain), 1.0)
 
     def remembered(self, name: str, compute: Callable[[], T]) -> T:
         """What depends only on the held rows, computed once for the first and the latest set."""
@@ -68,8 +74,9 @@ class ActiveSet:
         """``duals`` without the entries that pull away from their bound."""
         return np.where(self.linear.is_equality | (duals * self.sides > 0), duals, 0.0)
 
-    def confirms(self, solution: Solution) -> bool:
-        """Whether a solution on this set satisfies the other rows and the multipliers' signs."""
-        slack = 1e-10 * largest(solution.step) + 1e-14
-        wrong = solution.duals - self.with_right_signs(solution.duals)
-        return largest(self.linear.excess(solution.step)) <= slack and largest(wrong) <= 1e-10
+    def confirmed(self, solution: Solution) -> Solution | None:
+        """A solution on this set, if it satisfies the other rows and the multipliers' signs."""
+        step, duals = solution.step, self.with_right_signs(solution.duals)
+        is_feasible = largest(self.linear.excess(step)) <= 1e-10 * largest(step) + 1e-14
+        is_right = is_feasible and largest(solution.duals - duals) <= 1e-10
+        return Solution(step, duals) if is_right else None

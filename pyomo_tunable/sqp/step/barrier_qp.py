@@ -12,7 +12,11 @@ from pyomo_tunable.sqp.barrier.program import WithSlacks
 from pyomo_tunable.sqp.step.active_set import Solution
 
 MAX_ITERATIONS = 300
-TOLERANCE = 1e-9
+# A row counts as active if its multiplier exceeds its gap. In doubt, this error leaves both
+# below 1e-6.
+TOLERANCE = 1e-12
+# Round-off may stop the method short of that: so many iterates may fail to halve a small error.
+SMALL_ERROR, PATIENCE = 1e-9, 10
 # A feasible point with this error still makes a direction, which the line search will judge.
 USABLE_ERROR = 1e-4
 DISTANT = 1e10
@@ -41,16 +45,18 @@ def solve_by_barrier(
     """A local solution, or a distant point if there is none; ``None`` for inconsistent rows."""
     size, quadratic = gradient.size, _Quadratic(hessian, gradient, jacobian)
     program = WithSlacks(quadratic, lower, upper, np.ones(lower.size), size, 1.0)
-    program.relax()
     start, best = program.variables(np.clip(0.0, lower[:size], upper[:size])), None
+    idle = 0
     with np.errstate(all="ignore"):
         for advance in islice(barrier_iterates(program, start, TOLERANCE), MAX_ITERATIONS):
             if (state := advance.state) is None:
                 continue
             if largest(state.trial.v) > DISTANT and state.infeasibility <= USABLE_ERROR:
                 return Solution(program.x(state.trial.v), np.zeros(lower.size))
+            is_idle = best is not None and state.error() > best.error() / 2
             best = state if best is None or state.error() < best.error() else best
-            if best.error() <= TOLERANCE:
+            idle = idle + 1 if is_idle and best.error() <= SMALL_ERROR else 0
+            if best.error() <= TOLERANCE or idle >= PATIENCE:
                 break
     if best is None or best.error() > USABLE_ERROR:
         return None

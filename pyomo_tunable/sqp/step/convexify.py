@@ -1,35 +1,29 @@
-"""Makes a Hessian positive definite while changing the step as little as possible."""
-
-from typing import Any
+"""Makes a dense Hessian positive definite while changing the step as little as possible."""
 
 import numpy as np
 
 from pyomo_tunable.arrays import Array, largest
 from pyomo_tunable.sqp.step.active_set import ActiveSet
-from pyomo_tunable.sqp.step.kkt import Projector, SparseKKT, null_space
+from pyomo_tunable.sqp.step.kkt import Projector, null_space
 
 # Eigenvalues below this share of the largest entry are indistinguishable from zero.
 FLAT = 1e-13
 # Curvature across the active rows only has to keep the QP solver's factorisation accurate.
 CROSS_CONDITION = 1e-8
-# A sparse Hessian's shift is found to within this factor.
-SHIFT_RATIO = 5.0
 
 
-def convexify_dense(
-    hessian: Array, active: ActiveSet, slope: float, radius: float, exact: bool
-) -> Array:
+def convexify(hessian: Array, active: ActiveSet, radius: float, exact: bool) -> Array:
     """A positive definite matrix with the same step as ``hessian`` where that has one.
 
     On the null space of the active rows, negative eigenvalues are mirrored, and small ones raised
-    so that a gradient of size ``slope`` moves no further than ``radius``. An ``exact`` Hessian that
+    so that the remaining slope moves no further than ``radius``. An ``exact`` Hessian that
     is positive definite there is left alone. Adding curvature across the rows, which makes the
     whole matrix definite, changes no step that keeps them.
     """
     along, across = null_space(active)
     reduced, coupling = along.T @ hessian @ along, along.T @ hessian @ across
     normal_step = Projector(active).least_norm(active.targets)
-    slope += largest(hessian @ normal_step @ along) / max(1, largest(normal_step))
+    slope = active.slope + largest(hessian @ normal_step @ along) / max(1, largest(normal_step))
     tiny = FLAT * largest(hessian)
     floor = max(slope / radius, tiny) or 1e-8
     values, vectors = np.linalg.eigh(reduced)
@@ -42,26 +36,6 @@ def convexify_dense(
     first = along @ vectors * np.sqrt(values) + across @ passed_on.T
     second = across @ rest_vectors * np.sqrt(rest)
     return first @ first.T + second @ second.T
-
-
-def least_shift(kkt: SparseKKT, hessian: Any, shift: float) -> float:
-    """The multiple of I, from ``shift`` up, that makes ``kkt`` convex. Leaves it so factorised.
-
-    It bisects between ``shift`` and Gershgorin's bound on a logarithmic scale: at most six
-    factorisations, all with one ordering.
-    """
-    if shift:
-        kkt.shift(shift)
-    if kkt.is_convex:
-        return shift
-    enough = max(2 * largest(abs(hessian).sum(axis=0)), shift, 1e-10)
-    too_little = max(shift, 1e-10 * enough)
-    while enough > SHIFT_RATIO * too_little:
-        kkt.shift(middle := np.sqrt(too_little * enough))
-        too_little, enough = (too_little, middle) if kkt.is_convex else (middle, enough)
-    # Twice the shift keeps the matrix from being nearly singular.
-    kkt.shift(2 * enough)
-    return 2 * enough
 
 
 def negative_curvature(hessian: Array, active: ActiveSet) -> Array | None:

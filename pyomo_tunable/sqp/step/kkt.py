@@ -1,13 +1,13 @@
-"""Linear algebra on an active set: projections and the direct KKT solve."""
+"""Linear algebra on an active set: factorisations, projections and null spaces."""
 
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from pyomo_tunable.arrays import Array, dense
-from pyomo_tunable.sqp.factorization import Entries, SaddlePoint
-from pyomo_tunable.sqp.step.active_set import ActiveSet, Solution
+from pyomo_tunable.sqp.factorization import Entries, SparseLDL
+from pyomo_tunable.sqp.step.active_set import ActiveSet
 
 # Singular values of the normalised rows below this belong to redundant rows.
 RANK_TOLERANCE = 1e-10
@@ -25,11 +25,16 @@ class SparseKKT:
         self._count, self.size = rows.shape
         self._hessian = Entries.of(sparse.csc_array(hessian)).lower_triangle()
         self._rows = Entries.of(sparse.csc_array(rows))
-        self._matrix = SaddlePoint()
-        self.shift(0.0)
+        self._matrix = SparseLDL()
+        self._factorize(0.0)
 
-    def shift(self, shift: float) -> None:
-        """Factorises anew, with ``shift`` times the identity added to the first H."""
+    def is_convex_with(self, shift: float) -> bool:
+        """``is_convex``, once factorised with ``shift`` times the identity added to the first H."""
+        if shift != self._shift:
+            self._factorize(shift)
+        return self.is_convex
+
+    def _factorize(self, shift: float) -> None:
         for self._regularization in (0.0, REGULARIZATION):
             diagonal = np.full(self.size, shift + self._regularization)
             self._excess = self._matrix.factorize(
@@ -37,6 +42,7 @@ class SparseKKT:
             )
             if not self._matrix.is_singular:
                 break
+        self._shift: float = shift
         self.is_convex = self._excess == 0
 
     def solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
@@ -114,33 +120,3 @@ def null_space(active: ActiveSet) -> tuple[Array, Array]:
         return basis[:, : count - rank], basis[:, count - rank :]
 
     return active.remembered("bases", bases)
-
-
-def sparse_kkt(hessian: Any, active: ActiveSet) -> SparseKKT:
-    """The factorised KKT matrix of an active set."""
-    return SparseKKT(hessian[active.free][:, active.free], active.jacobian)
-
-
-def solve_factorized(kkt: SparseKKT, hessian: Any, active: ActiveSet) -> Solution | None:
-    """``solve_direct`` for a sparse Hessian whose KKT matrix is at hand."""
-    if not kkt.is_convex:
-        return None
-    gradient, free = active.linear.gradient, active.free
-    step, remaining = active.to_bounds(active.targets)
-    step[free], negated = kkt.solve(-(gradient + hessian @ step)[free], remaining)
-    return Solution(step, active.duals(gradient + hessian @ step, -negated))
-
-
-def solve_direct(hessian: Any, active: ActiveSet) -> Solution | None:
-    """Solves the KKT system of an active set; ``None`` if it has no minimiser."""
-    if sparse.issparse(hessian):
-        return solve_factorized(sparse_kkt(hessian, active), hessian, active)
-    gradient, projector, basis = active.linear.gradient, Projector(active), null_space(active)[0]
-    step = projector.least_norm(active.targets)
-    if basis.size:
-        try:
-            factors = linalg.cho_factor(basis.T @ hessian @ basis)
-        except linalg.LinAlgError:
-            return None
-        step -= basis @ linalg.cho_solve(factors, (gradient + hessian @ step) @ basis)
-    return Solution(step, projector.least_squares(gradient + hessian @ step))

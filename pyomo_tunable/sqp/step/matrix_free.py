@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from pyomo_tunable.arrays import Array, Mask, largest
+from pyomo_tunable.evaluation.deadline import check_time
 from pyomo_tunable.sqp.step.active_set import ActiveSet, Solution
 from pyomo_tunable.sqp.step.preconditioner import Preconditioner, SaddlePoint
 from pyomo_tunable.sqp.step.projection import Polyhedron
@@ -30,24 +31,22 @@ OUT_OF_REACH = 1e9
 def solve_projected_cg(
     hessian: LinearOperator, exact: bool, guess: ActiveSet, radius: float
 ) -> Solution | None:
-    """Minimises the subproblem approximately; ``None`` if its constraints are inconsistent.
+    """The ``BackEnd`` for an operator. It minimises the subproblem approximately.
 
     A direction without positive curvature is followed for the length ``radius``, and is the last.
     """
     linear = guess.linear
-    feasible = Polyhedron.of(linear)
+    feasible = Polyhedron.of(linear.jacobian, linear.lower, linear.upper)
     origin, count = np.zeros(linear.size), linear.lower.size - linear.size
     start = feasible.project(origin, np.zeros(count), OUT_OF_REACH * linear.violation)[0]
     if largest(linear.excess(start)) > 1e-6 * linear.violation + 1e-12:
         return None
     if not isinstance(hessian, StructuredHessian):
         hessian = StructuredHessian.of(hessian)
-    return _Descent(hessian, linear.gradient, feasible, start, radius).run(
-        NEWTON_RESIDUAL if exact else SECANT_RESIDUAL
-    )
+    return ProjectedCG(hessian, linear.gradient, feasible, start, radius).run(exact)
 
 
-class _Descent:
+class ProjectedCG:
     """A feasible ``step``, with the model's ``gradient``, the ``held`` rows and their duals."""
 
     def __init__(
@@ -68,9 +67,10 @@ class _Descent:
         self.held = feasible.held(start, self.multipliers)
         self._length = radius / (largest(self._on_face(self.gradient, self.held)[0]) or 1.0)
 
-    def run(self, share: float) -> Solution:
-        """Goes from face to face until the projected gradient is this ``share`` of the first."""
+    def run(self, exact: bool) -> Solution:
+        """Goes from face to face until the projected gradient is a small share of the first."""
         feasible, enough = self._feasible, None
+        share = NEWTON_RESIDUAL if exact else SECANT_RESIDUAL
         is_limited = np.isfinite(feasible.lower) | np.isfinite(feasible.upper)
         may_change = (is_limited & (feasible.lower < feasible.upper)).any()
         for _ in range(MAX_FACES):
@@ -189,5 +189,6 @@ class _Descent:
         return left, multipliers
 
     def _times(self, vector: Array) -> Array:
+        check_time()
         self._products += 1
         return self._hessian @ vector

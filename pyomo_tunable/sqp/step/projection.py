@@ -8,12 +8,12 @@ from scipy import sparse
 from scipy.optimize import brentq
 
 from pyomo_tunable.arrays import Array, Mask, dense, largest
+from pyomo_tunable.evaluation.deadline import check_time
 from pyomo_tunable.sqp.step.preconditioner import FEW_ROWS, SaddlePoint
-from pyomo_tunable.sqp.step.qp import interior_point
-from pyomo_tunable.sqp.step.subproblem import Linearization
+from pyomo_tunable.sqp.step.qp import solve_qp
 
 MAX_NEWTON_STEPS = 100
-# After this many, an interior-point method is asked for a better start.
+# After this many, the barrier method is asked for a better start.
 PATIENCE = 4
 # A row is met when it misses by this share of its terms.
 ACCURACY = 1e-13
@@ -30,10 +30,9 @@ class Polyhedron:
     upper: Array
 
     @classmethod
-    def of(cls, linear: Linearization) -> "Polyhedron":
-        """The feasible set of a subproblem."""
-        rows = linear.jacobian
-        return cls(dense(rows) if rows.shape[0] <= FEW_ROWS else rows, linear.lower, linear.upper)
+    def of(cls, rows: Any, lower: Array, upper: Array) -> "Polyhedron":
+        """The same, with the rows in the form that is fastest."""
+        return cls(dense(rows) if rows.shape[0] <= FEW_ROWS else rows, lower, upper)
 
     def project(
         self, point: Array, multipliers: Array, prices: Array | float
@@ -49,7 +48,8 @@ class Polyhedron:
         shifted, magnitudes = point + multipliers @ rows, abs(rows)
         damping = 0.0
         for steps in range(MAX_NEWTON_STEPS if low.size else 0):
-            if steps == PATIENCE and (found := self._by_interior_point(point)) is not None:
+            check_time()
+            if steps == PATIENCE and (found := self._by_barrier(point)) is not None:
                 multipliers, damping = np.clip(found, *limits), 0.0
                 shifted = point + multipliers @ rows
             step = np.clip(shifted, least, most)
@@ -73,12 +73,12 @@ class Polyhedron:
             multipliers, shifted = moved, shifted + share * motion
         return np.clip(shifted, least, most), multipliers
 
-    def _by_interior_point(self, point: Array) -> Array | None:
+    def _by_barrier(self, point: Array) -> Array | None:
         """The multipliers of many rows. Newton's method takes in a chain of them link by link."""
         if not sparse.issparse(self.jacobian):
             return None
         unit = largest(point) or 1.0
-        found = interior_point(
+        found = solve_qp(
             sparse.eye_array(point.size),
             -point / unit,
             self.jacobian,
