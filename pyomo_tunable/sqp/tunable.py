@@ -13,8 +13,8 @@ from pyomo_tunable.sqp.accuracy.fallback import Fallback
 from pyomo_tunable.sqp.accuracy.geometry import Geometry
 from pyomo_tunable.sqp.accuracy.outer import OuterIteration
 from pyomo_tunable.sqp.accuracy.region import CauchyPoint, Region
-from pyomo_tunable.sqp.accuracy.sampling import interpolants
 from pyomo_tunable.sqp.accuracy.subminimization import Candidate, subminimize
+from pyomo_tunable.sqp.iterate import has_estimates
 from pyomo_tunable.sqp.search.line_search import LineSearch, Move
 
 
@@ -24,7 +24,7 @@ def tunable_sqp(outer: OuterIteration, start: Array) -> NoReturn:
     if (point := outer.termination.opening(outer.iterate).point) is not outer.iterate.point:
         with suppress(EvaluationError):
             outer.start_at(point.x)
-    outer.reach.reset(bool(interpolants(outer.iterate.point)))
+    outer.reach.reset(outer.iterate.point)
     fallback = Fallback(outer)
     while True:
         try:
@@ -55,7 +55,7 @@ def _iterate(outer: OuterIteration, fallback: Fallback) -> NoReturn:
             continue
         # x_{k+1} by Algorithm 3, then tau_{k+1} and the model there.
         is_enough = outer.rules.inner_tolerance(outer.iterate, outer.progress.history)
-        candidate = subminimize(region, cauchy, outer.stepper, is_enough)
+        candidate = subminimize(region, cauchy, outer.iterate.distance, outer.stepper, is_enough)
         if not outer.rules.confirm_early(outer, region, candidate):
             _order_next_model(outer, region, candidate)
             _advance(outer, region, candidate, geometry)
@@ -64,7 +64,7 @@ def _iterate(outer: OuterIteration, fallback: Fallback) -> NoReturn:
 def _armijo_step(outer: OuterIteration) -> tuple[LineSearch | None, Move | None]:
     """The search along the model's SQP step, and its point that meets (nexact-merit-sd)."""
     iterate, reach = outer.iterate, outer.reach
-    if iterate.converged and not interpolants(iterate.point):
+    if iterate.converged and not has_estimates(iterate.point):
         return None, None
     search = outer.stepper.direction(iterate, reach.length)
     if search is None or outer.termination.is_dead_end(iterate, search) or reach.is_spent:
@@ -116,11 +116,7 @@ def _advance(
     except EvaluationError as error:
         outer.reach.shorten(distance, error)
         return
-    if interpolants(found):
-        outer.reach.adapt(
-            distance, region.decrease(found) / (abs(region.decrease(predicted)) or 1.0)
-        )
-    else:
-        outer.reach.lengthen(distance, any(getattr(s, "added", None) for s in found.model.sources))
+    promised = abs(region.decrease(predicted)) or 1.0
+    outer.reach.accept(found, distance, region.decrease(found) / promised)
     outer.accuracy.advance_forcing()
     outer.advance(iterate, **candidate.account(region, found))

@@ -45,11 +45,14 @@ class BlockModel:
         slope_bias: The same for each output's change over one size of the inputs.
         jitter: The further error by which two of these models may differ.
         center_jacobian_error: The error in each row of the Jacobian.
-        is_spent: Whether its calls have cost more than further ones are likely to save.
+        is_spent: Whether further calls would cost more than they are likely to save, once the inner
+            iteration has left this share of the residual.
     """
 
     # Whether a model at the next iterate costs more than the true functions' verdict on that point.
     is_dear = False
+    # Its first trust region, in sizes of the inputs; infinite if ``error_growth`` bounds the steps.
+    first_reach = 1.0
 
     def __init__(self, box: BlackBox, center: Array, center_value: Array) -> None:
         self.box, self.center, self.center_value = box, center, center_value
@@ -57,7 +60,7 @@ class BlockModel:
         none = np.zeros(box.shape[0])
         self.center_error = self.center_jacobian_error = self.jitter = none
         self.bias = self.slope_bias = none
-        self.is_spent: Callable[[], bool] = lambda: False
+        self.is_spent: Callable[[float], bool] = lambda left: False
 
     @property
     def has_hessian(self) -> bool:

@@ -17,7 +17,6 @@ from pyomo_tunable.evaluation.surrogates import (
 )
 from pyomo_tunable.sqp.accuracy.block_models import Tolerances
 from pyomo_tunable.sqp.accuracy.tangent import Tangent
-from pyomo_tunable.sqp.accuracy.tangents import FIRST_BENDING
 from pyomo_tunable.sqp.accuracy.trend import Trend
 
 # A bound is reported when the error at the center exceeds it by this factor and is not round-off.
@@ -45,8 +44,8 @@ class BuiltModel(Tangent):
         self.is_dear = surrogate.relevant_errors is None
         if surrogate.relevant_errors is not None:
             self.center_error, self.center_jacobian_error, self.jitter = surrogate.relevant_errors
-        if not surrogate.has_error and self.can_anchor:
-            self.bending = FIRST_BENDING * self._magnitudes()
+        if surrogate.has_error or not self.can_anchor:
+            self.first_reach = np.inf
 
     def noise(self, value: Array) -> Array:
         """The noise measured in the surrogate or in the true outputs, which the model inherits."""
@@ -104,7 +103,7 @@ class BuiltModel(Tangent):
         error = self.surrogate.error(x)
         trusted = np.isfinite(error)
         growth = np.maximum(np.where(trusted, error, 0.0) - self._own_error, 0.0)
-        return np.where(trusted, growth + super().error_growth(x), np.inf)
+        return np.where(trusted, growth, np.inf)
 
     def input_sizes(self) -> Array:
         """Where no true function can confirm the answer, the error may lie on the largest input."""

@@ -3,7 +3,6 @@
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.sqp.accuracy.models import can_anchor
 from pyomo_tunable.sqp.accuracy.outer import OuterIteration
-from pyomo_tunable.sqp.accuracy.sampling import interpolants
 from pyomo_tunable.sqp.search.line_search import LineSearch
 from pyomo_tunable.sqp.termination.precision import to_central_differences
 
@@ -22,7 +21,7 @@ def confirm_iterate(outer: OuterIteration, search: LineSearch | None, hidden: fl
         return
     try:
         restart = outer.termination.go_on_or_stop(outer.iterate, search, hidden)
-        outer.reach.reset(bool(interpolants(point)))
+        outer.reach.reset(point)
         if restart.x is point.x:
             outer.anchor()
         else:

@@ -37,6 +37,7 @@ class Interpolant(Corrected):
     """
 
     is_estimate = True
+    first_reach = 0.4
 
     def __init__(self, modeller: "Fitted", center: Array) -> None:
         box = modeller.box

@@ -21,9 +21,11 @@ from pyomo_tunable.sqp.accuracy.tangents import Tangents, Unmodelled
 from pyomo_tunable.sqp.step.curvature import MAX_DENSE_INPUTS
 
 # The inner iteration may call a rung whose value and Jacobian cost this share of a run.
-AFFORDABLE = 1 / 15
+AFFORDABLE = 0.12
 # Its calls may cost this share of a run in all: a further step could save no more.
 INNER_SHARE = 0.5
+# Nor does it leave less of the residual than this multiple of a call's price, in runs.
+LEFT = 0.1
 # Work below this share of a true run is not worth saving.
 TRIFLE = 0.05
 # A rung is solved beyond its error while that is cheap: to its error times this multiple of its
@@ -279,7 +281,7 @@ class Ladder:
         if isinstance(self._maker, Built):
             build, call = rungs.builder_prices
             most = rungs.builder_calls[1] + (1 + build) / call if call else np.inf
-            model.is_spent = lambda: rungs.builder_calls[1] > most
+            model.is_spent = lambda left: rungs.builder_calls[1] > most
             return model
         if rungs.cheap:
             rungs.truth.ledger.costs.surrogate_builds += is_new
@@ -287,7 +289,14 @@ class Ladder:
         if called in rungs.boxes:
             price = rungs.prices[rungs.boxes.index(called)]
             last = called.meter.runs + INNER_SHARE * self._unit_price() / price
-            model.is_spent = lambda: called.meter.runs >= last
+            share = (
+                LEFT
+                * price
+                * _runs_per_step(called)
+                / self._unit_price()
+                * (called is not model.box)
+            )
+            model.is_spent = lambda left: called.meter.runs >= last or left < share
         model.rung = self.rung
         if model.box is not rungs.truth:
             self._add_errors(model)
@@ -310,7 +319,7 @@ class Ladder:
             errors = errors.times(min(HEED * share, 1.0))
             # Until it is tested, a rung may cost what one step on the next one does.
             if self.is_untested and box.meter.runs * share >= _runs_per_step(rungs.boxes[better]):
-                errors = self._errors.of(box, model.center).times(1 / ASSUMED)
+                errors = Errors(self._errors.sizes(), self._errors.sizes())
         model.bias, model.slope_bias = errors
 
     def _falls_short(self, model: Any) -> bool:

@@ -11,7 +11,6 @@ from pyomo_tunable.result import Status, Stop
 from pyomo_tunable.sqp.accuracy.conditions import Accuracy, merit_error, slope_errors, total_errors
 from pyomo_tunable.sqp.accuracy.models import Models, can_anchor, surrogates_of
 from pyomo_tunable.sqp.accuracy.reach import Reach
-from pyomo_tunable.sqp.accuracy.sampling import interpolants
 from pyomo_tunable.sqp.iterate import Iterate, Stepper
 from pyomo_tunable.sqp.progress import Progress
 from pyomo_tunable.sqp.termination.verdict import Termination
@@ -54,7 +53,7 @@ class OuterIteration:
         self.termination.forget_progress()
         self.accuracy.constant = 1.0
         self.start_at(x)
-        self.reach.reset(bool(interpolants(self.iterate.point)))
+        self.reach.reset(self.iterate.point)
 
     def advance(self, iterate: Iterate, **step: Any) -> None:
         """Makes ``iterate`` the next outer iterate."""
@@ -70,7 +69,7 @@ class OuterIteration:
         if _rungs(self.iterate) > _rungs(before):  # another simulator, with merits of its own
             self.refinements = 0
             self.termination.forget_progress()
-            self.reach.reset(bool(interpolants(point)))
+            self.reach.reset(point)
 
     def refine(self, decrease: float, trial: Array) -> None:
         """Builds a tighter model at the iterate, having found the last one wanting at ``trial``."""

@@ -5,7 +5,9 @@ from collections import deque
 import numpy as np
 
 from pyomo_tunable.errors import EvaluationError
+from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.result import Status, Stop
+from pyomo_tunable.sqp.accuracy.models import surrogates_of
 
 # Steps from one iterate that may fail or be rejected.
 MAX_SETBACKS = 20
@@ -13,9 +15,8 @@ MAX_SETBACKS = 20
 REJECTED, ACCEPTED = 0.4, 3.0
 # Curvature that was learned from steps is trusted for this multiple of their reach.
 EXTRAPOLATION = 3.0
-# A fitted model's first reach, and the shares of a predicted decrease that are poor and good.
-FIRST_FITTED, POOR, GOOD = 0.4, 0.1, 0.7
-FITTED_GROWTH = 2.0
+# The shares of a predicted decrease that are poor and good, and the growth after a good one.
+POOR, GOOD, GROWTH = 0.1, 0.7, 2.0
 
 
 class Reach:
@@ -26,9 +27,10 @@ class Reach:
         self.setbacks = 0
         self._recent: deque[float] = deque(maxlen=2)
 
-    def reset(self, is_fitted: bool) -> None:
-        """Forgets all setbacks."""
-        self.length, self.setbacks = FIRST_FITTED if is_fitted else np.inf, 0
+    def reset(self, point: Point) -> None:
+        """Forgets all setbacks, for the model of ``point``."""
+        reaches = (source.first_reach for source, _ in surrogates_of(point.model))
+        self.length, self.setbacks = min(reaches), 0
 
     def shorten(self, distance: float, failure: EvaluationError | None = None) -> None:
         """Takes in a step that failed or was rejected."""
@@ -37,19 +39,23 @@ class Reach:
         if failure is not None and self.is_spent:
             raise Stop(Status.EVALUATION_FAILED, str(failure)) from failure
 
-    def lengthen(self, distance: float, has_learned_curvature: bool) -> None:
-        """Takes in a step that was accepted."""
+    def accept(self, found: Point, distance: float, achieved: float) -> None:
+        """Takes in a step to ``found``, which ``achieved`` this share of its promise."""
+        self.setbacks = 0
+        if not _bounds_steps(found):
+            factor = GROWTH if achieved > GOOD else 1.0 if achieved > POOR else 0.5
+            self.length = max(factor * distance, self.length * min(factor / 2, 1))
+            return
         self._recent.append(ACCEPTED * distance)
-        self.length, self.setbacks = max(self.length, ACCEPTED * distance), 0
-        if has_learned_curvature:
+        self.length = max(self.length, ACCEPTED * distance)
+        if any(getattr(source, "added", None) for source in found.model.sources):
             self.length = min(self.length, EXTRAPOLATION * max(self._recent))
-
-    def adapt(self, distance: float, achieved: float) -> None:
-        """Takes in a step on a fitted model, which ``achieved`` this share of its promise."""
-        factor = FITTED_GROWTH if achieved > GOOD else 1.0 if achieved > POOR else 0.5
-        self.length, self.setbacks = max(factor * distance, self.length * min(factor / 2, 1)), 0
 
     @property
     def is_spent(self) -> bool:
         """Whether shorter steps are not worth trying."""
         return self.setbacks > MAX_SETBACKS
+
+
+def _bounds_steps(point: Point) -> bool:
+    return all(source.first_reach == np.inf for source, _ in surrogates_of(point.model))

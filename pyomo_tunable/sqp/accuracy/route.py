@@ -20,8 +20,8 @@ def first_rung(rungs: Rungs, x: Array) -> int:
     boxes = rungs.boxes
     seen = [place for place, box in enumerate(boxes) if not box.is_new(x)]
     paid = [place for place, box in enumerate(boxes) if _is_paid(box, x)]
-    if not (seen or paid) and rungs.cheap and rungs.prices[0] >= NOT_CHEAP * rungs.prices[-1]:
-        return len(boxes) - 1 if rungs.truth in boxes else 0
+    if not seen and rungs.prices[0] >= NOT_CHEAP * rungs.prices[-1] and rungs.truth in boxes:
+        return len(boxes) - 1
     return (seen[-1:] or paid or [0])[0]
 
 

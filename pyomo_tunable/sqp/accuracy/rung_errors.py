@@ -36,6 +36,7 @@ class RungErrors:
         self.measured: Errors | None = None
         self._factors: Errors | None = None
         self._steepest: Array | float = 0.0
+        self._latest: Array | float = np.inf
 
     def is_known(self, box: CheapBox) -> bool:
         """Whether anything but an assumption tells."""
@@ -44,7 +45,8 @@ class RungErrors:
     def of(self, box: CheapBox, x: Array) -> Errors:
         """Those of ``box`` at ``x``."""
         if not box.states_errors:
-            return self.measured or Errors(self.sizes(), self.sizes()).times(ASSUMED)
+            sizes = np.clip(self._latest, ASSUMED * self.sizes(), self.sizes())
+            return self.measured or Errors(sizes, sizes).times(ASSUMED)
         stated = self.stated(box, x)
         units = self.sizes() if _is_bare(box, stated) else np.ones(box.shape[0])
         factors = self._factors or Errors(units, units)
@@ -60,7 +62,7 @@ class RungErrors:
     def notice(self, model: BlockModel) -> None:
         """Takes in a model's slopes at its center."""
         slopes = np.linalg.norm(model.jacobian(model.center) * model.box.sizes, axis=1)
-        self._steepest = np.maximum(self._steepest, slopes)
+        self._steepest, self._latest = np.maximum(self._steepest, slopes), slopes
 
     def compare(self, model: BlockModel, better: BlackBox) -> Errors:
         """Runs a better rung at the model's center, and learns from the gap, which it returns."""

@@ -54,13 +54,14 @@ class Candidate:
 def subminimize(
     region: Region,
     cauchy: CauchyPoint,
+    residual: float,
     stepper: Stepper,
     is_enough: Callable[[Iterate, int], bool] | None,
 ) -> Candidate:
     """Goes on from the Cauchy point, inside the region, until an iterate ``is_enough``.
 
-    The inner penalty may change. The result is the last iterate that is no worse than the Cauchy
-    point under the outer one (simple-cond).
+    ``residual`` is the outer iterate's. The inner penalty may change. The result is the last
+    iterate that is no worse than the Cauchy point under the outer one (simple-cond).
     """
     stepper.accept(region.search, cauchy.move)
     iterate, inner, cut_gains = stepper.assess(cauchy.move.point), [], list[float]()
@@ -78,12 +79,13 @@ def subminimize(
             )
         elif not region.accuracy.rules.perseveres():
             return best
+        left = iterate.distance / (residual or 1.0)
         if (
             len(inner) > stepper.settings.max_inner_iter
             or (is_enough and is_enough(iterate, len(inner)))
             or region.accuracy.is_solved(iterate, region.merit)
             or region.distance(point) > DIVERGING
-            or any(source.is_spent() for source, _ in surrogates_of(point.model))
+            or any(source.is_spent(left) for source, _ in surrogates_of(point.model))
             or region.accuracy.rules.is_creeping(cut_gains, region.decrease(point))
         ):
             return best

@@ -45,10 +45,7 @@ class Remainder:
 
 
 class Tangent(Corrected):
-    """A tangent at the center, plus what the trend has beyond its own, plus ``added`` curvature.
-
-    ``bending`` is how fast each output's slope is expected to leave the model's, per unit of step.
-    """
+    """A tangent at the center, plus what the trend has beyond its own, plus ``added`` curvature."""
 
     def __init__(
         self, box: BlackBox, center: Array, value: Array, jacobian: Array, trend: Trend | None
@@ -56,7 +53,6 @@ class Tangent(Corrected):
         super().__init__(box, center, value)
         self.center_jacobian, self.trend = jacobian, trend
         self.added: Any = None
-        self.bending = np.zeros(value.size)
 
     @property
     def shares(self) -> Array:
@@ -107,9 +103,6 @@ class Tangent(Corrected):
             step, self._trend_change(trend, x) - trend.center_jacobian @ step, jacobian
         )
 
-    def error_growth(self, x: Array) -> Array:
-        return self.bending * self.distance(x) ** 2 / 2
-
     def distance(self, x: Array) -> float:
         """The length of the step to ``x``, relative to the inputs' sizes."""
         return float(np.linalg.norm((x - self.center) / self.box.sizes))
@@ -129,6 +122,11 @@ class Tangent(Corrected):
         return self.center_jacobian - self.shares[:, None] * self.trend.center_jacobian
 
     def _trend_change(self, trend: Trend, x: Array) -> Array:
-        if self.distance(x) < SHORT_STEP:
-            return (trend.jacobian(x) + trend.center_jacobian) @ (x - self.center) / 2
-        return trend.change(x)
+        """By the trend's Jacobians, where its values are further from them than a smooth one's."""
+        change, step, distance = trend.change(x), x - self.center, self.distance(x)
+        if distance > SHORT_STEP:
+            return change
+        remainder = (trend.jacobian(x) - trend.center_jacobian) @ step / 2
+        implied = trend.center_jacobian @ step + remainder
+        is_smooth = np.abs(change - implied) <= distance / SHORT_STEP * np.abs(remainder)
+        return np.where(is_smooth, change, implied)

@@ -14,11 +14,6 @@ from pyomo_tunable.sqp.accuracy.block_models import BlockModel
 from pyomo_tunable.sqp.accuracy.tangent import Tangent
 from pyomo_tunable.sqp.accuracy.trend import Trend
 
-# Until a step has been seen, the missing curvature is guessed to be this share of the slope.
-FIRST_BENDING = 0.1
-# Over a shorter relative step, round-off and differencing errors hide the curvature.
-SHORTEST_STEP = 1e-5
-
 
 class Tangents:
     """Makes the tangents of ``box``, which is run once at each iterate and not in between.
@@ -33,22 +28,15 @@ class Tangents:
         self._new_learner = learner
         self._whole = learner(box)
         self._lacking: tuple[Source | None, Any] = (None, None)
-        self._bending: Array | None = None
 
     def build(self, x: Array, *_: Any) -> Tangent:
         box = self.box
         model = Tangent(box, x, box.value(x), box.jacobian(x), Trend.of(self.lower, x))
-        if self._bending is None:
-            slopes = np.linalg.norm(model.center_jacobian * box.sizes, axis=1)
-            self._bending = FIRST_BENDING * np.where(slopes > 0, slopes, np.abs(model.center_value))
         return self._amended(model)
 
     def succeed(self, old: Tangent, x: Array, *_: Any) -> Tangent:
         new = self.build(x)
         new.jitter = old.jitter
-        if (distance := old.distance(x)) > SHORTEST_STEP:
-            miss = (new.center_jacobian - old.jacobian(x)) * self.box.sizes
-            self._bending = (old.bending + np.linalg.norm(miss, axis=1) / distance) / 2
         if self._whole is not None:
             plain = old.without_trend()
             self._whole.learn(plain, plain.remainder(x), new.without_trend())
@@ -61,8 +49,6 @@ class Tangents:
 
     def _amended(self, model: Tangent) -> Tangent:
         box, learner = self.box, self._whole
-        assert self._bending is not None
-        model.bending = self._bending
         if model.trend is not None:
             if self._lacking[0] is not self.lower:
                 self._lacking = self.lower, self._new_learner(box)
@@ -90,6 +76,8 @@ class GivenCurvature:
 
 class Itself(BlockModel):
     """A simulator as its own model, which the inner iteration runs at every step."""
+
+    first_reach = np.inf
 
     def __init__(self, box: BlackBox, center: Array) -> None:
         super().__init__(box, center, box.value(center))

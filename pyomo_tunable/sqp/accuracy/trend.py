@@ -48,7 +48,8 @@ class Trend:
         if np.array_equal(x, self.center):
             return self.center_jacobian
         if not np.array_equal(x, self._latest[0]):
-            jacobian = self._attempt(self.source.jacobian, x)
+            # A simulator may count on being asked for its value first.
+            jacobian = self._attempt(self.source.jacobian, x) if self.works_at(x) else None
             self._latest = x.copy(), self.center_jacobian if jacobian is None else jacobian
         return self._latest[1]
 

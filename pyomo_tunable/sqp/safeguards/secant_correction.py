@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.blackbox import BlackBox
+from pyomo_tunable.evaluation.resolution import CLEAR
 from pyomo_tunable.sqp.accuracy.tangent import AddedCurvature, Remainder, Tangent
 from pyomo_tunable.sqp.safeguards.limited_correction import SHARED, LimitedCorrection
 from pyomo_tunable.sqp.step.curvature import MAX_DENSE_INPUTS
@@ -45,6 +46,15 @@ class SecantCorrection:
         if not self._affordable or not step.any():
             return
 
+        # Values that jitter would spoil the cubic along the step.
+        ends = (old.center_value, new.center_value), (old.center_jacobian, new.center_jacobian)
+        is_smooth = np.abs(change @ step) > CLEAR**2 * new.jitter
+        at_end = np.where(is_smooth[:, None], change_at_end(new.center, step, *ends), change)
+        self._whole.add(step, at_end, self._sizes)
+        if new.trend is None:
+            self.added = AddedCurvature(self._each(self._whole), np.zeros(miss.size))
+            return
+
         norms = self._norms
         doubt = 4 * (old.center_jacobian_error + new.center_jacobian_error)
         clear = np.linalg.norm(jacobian_miss, axis=1) > doubt + 1e-12 * np.abs(change).sum(axis=1)
@@ -58,15 +68,12 @@ class SecantCorrection:
             amended = clear & ((left < USEFUL * plain) | (off_two < SURELY))
             best = np.minimum(plain, left)
             replaced = clear & (norms(change - self._estimates[1] @ step) < SUPERIOR * best)
-            if not self._whole.spans_inputs:
+            if not self._lacking.spans_inputs:
                 replaced &= plain > SUPERIOR * norms(change)
         if amended.any():
             shared = self._shares_miss(new, old, jacobian_miss)
             amended, telling = amended & shared, telling & shared
         self._lacking.add(step, jacobian_miss * (telling | amended)[:, None], self._sizes)
-        values = (old.center_value, new.center_value)
-        jacobians = (old.center_jacobian, new.center_jacobian)
-        self._whole.add(step, change_at_end(new.center, step, values, jacobians), self._sizes)
         lacking, whole = self._estimates = (self._each(self._lacking), self._each(self._whole))
         hessians = np.where(replaced[:, None, None], whole, lacking * amended[:, None, None])
         self.added = (
