@@ -72,11 +72,21 @@ class Differences:
         self._variation = np.maximum(variation, np.abs(jacobian * self.sizes * clear).max(axis=1))
         return jacobian
 
-    def measure(self, batch: Batch, x: Array, value: Array, resolution: Resolution) -> bool:
-        """Measures the noise at ``x``. True if it is far from what was known."""
+    def measure(
+        self,
+        batch: Batch,
+        x: Array,
+        value: Array,
+        resolution: Resolution,
+        spacing: float | None = None,
+    ) -> bool:
+        """Measures the noise at ``x``, by runs ``spacing`` or more apart. True if it is news."""
         before = np.maximum(resolution.noise(value), 4 * EPSILON * np.abs(value))
-        noise, variation = measure_noise(batch, x, value, self.sizes, (self.lower, self.upper))
-        resolution.measured, self._needs_measuring = noise, False
+        noise, variation = measure_noise(
+            batch, x, value, self.sizes, (self.lower, self.upper), spacing
+        )
+        resolution.take_in(noise, value)
+        self._needs_measuring = False
         if not np.any(self._variation):
             self._variation = variation
         now = np.maximum(resolution.noise(value), 4 * EPSILON * np.abs(value))

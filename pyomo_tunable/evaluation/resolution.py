@@ -28,14 +28,28 @@ class Resolution:
 
     def __init__(self, outputs: int) -> None:
         self.measured = np.zeros(outputs)
+        self._measured_on: Array | None = None
+        self.has_changed = np.zeros(outputs, dtype=bool)
         self._digits = np.zeros(outputs)
         self._last_place = np.full(outputs, np.inf)
         self._is_single = np.ones(outputs, dtype=bool)
         self._changes = np.zeros(outputs, dtype=int)
         self._latest: tuple[Array, Array] | None = None
 
+    def take_in(self, noise: Array, value: Array) -> None:
+        """Replaces the measured noise by that found in outputs of this magnitude."""
+        self.measured, self._measured_on = noise, np.abs(value)
+
+    def is_outdated(self, value: Array) -> bool:
+        """Whether the noise has yet to be measured, or was on outputs far larger than these."""
+        on = self._measured_on
+        return on is None or bool(((on > CLEAR * np.abs(value)) & (self.measured > 0)).any())
+
     def observe(self, x: Array, value: Array) -> None:
         """Counts the digits of a run's outputs."""
+        latest, self._latest = self._latest, (x, value)
+        if latest is not None:
+            self.has_changed |= value != latest[1]
         short = self._digits <= MOST_DIGITS
         if not (short | self._is_single).any():
             return
@@ -46,9 +60,8 @@ class Resolution:
         with np.errstate(over="ignore"):
             self._is_single &= value == value.astype(np.float32)
         # An exact function of round numbers is round too.
-        if self._latest is not None and (_digits(x[x != self._latest[0]][:9]) > MOST_DIGITS).all():
-            self._changes += value != self._latest[1]
-        self._latest = x, value
+        if latest is not None and not is_round(x[x != latest[0]][:9]).any():
+            self._changes += value != latest[1]
 
     def noise(self, value: Array) -> Array:
         """The noise in outputs of this magnitude, beyond round-off."""
@@ -66,12 +79,18 @@ class Resolution:
 
 
 def measure_noise(
-    batch: Batch, x: Array, value: Array, sizes: Array, bounds: tuple[Array, Array]
+    batch: Batch,
+    x: Array,
+    value: Array,
+    sizes: Array,
+    bounds: tuple[Array, Array],
+    spacing: float | None = None,
 ) -> tuple[Array, Array]:
     """The noise in each output near ``x``, and about how much the output changes over ``sizes``.
 
     Noise is what a cubic leaves unexplained in samples along a short line. Values that come in
     steps, such as rounded ones, look constant on too short a line, so that is then lengthened.
+    With a ``spacing``, relative to the sizes, it starts at that and only the noise is sought.
     """
     lower, upper = bounds
     direction = np.where(upper - x >= x - lower, 1.0, -1.0)
@@ -79,7 +98,8 @@ def measure_noise(
     room = np.maximum(upper - x, x - lower) / NOISE_SAMPLES
     positions = np.sqrt(np.arange(1.0, NOISE_SAMPLES + 1) * NOISE_SAMPLES)
     noise, variation = np.zeros(value.size), np.zeros(value.size)
-    for spacing in NOISE_SPACINGS:
+    wants_variation, shortest = spacing is None, spacing or 0.0
+    for spacing in sorted({max(usual, shortest) for usual in NOISE_SPACINGS}):
         stride = direction * np.minimum(spacing * sizes, room)
         points = [np.clip(x + t * stride, lower, upper) for t in positions]
         (scout,) = batch([points[-1 if spacing == NOISE_SPACINGS[-1] else 0]])
@@ -96,7 +116,7 @@ def measure_noise(
         spread = np.abs(changes).max(axis=0)
         spread *= (spread > CLEAR * deviation) / (spacing * NOISE_SAMPLES)
         variation = np.where(variation > 0, variation, spread)
-        if variation.all():
+        if (variation if wants_variation else changes.any(axis=0)).all():
             break
     return np.where(noise > 4 * EPSILON * np.abs(value), noise, 0.0), variation
 

@@ -4,13 +4,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from pyomo_tunable.arrays import Array
+from pyomo_tunable.arrays import Array, excess
 from pyomo_tunable.evaluation.blackbox import BlackBox
 from pyomo_tunable.problem import Problem
 
 # Each pass settles one more level of bounding variables within others' terms.
 MOST_NESTED = 10
+# A linear constraint holds if it is violated by no more than this share of its terms.
+HOLDS = 1e-9
 
 
 def starting_point(problem: Problem, boxes: Sequence[BlackBox]) -> Array:
@@ -25,6 +28,30 @@ def starting_point(problem: Problem, boxes: Sequence[BlackBox]) -> Array:
     if not is_equation.all():
         x = _with_tight_bounds(problem, boxes, x, variables[~is_equation], rows[~is_equation])
     return x
+
+
+def confine_runs(problem: Problem, boxes: Sequence[BlackBox], x: Array) -> None:
+    """Tells each box the linear constraints on its inputs alone that hold at the start ``x``."""
+    is_linear = getattr(problem.algebra, "is_linear", np.zeros(0, dtype=bool))
+    if not (boxes and is_linear.any()):
+        return
+    z = np.append(x, np.ones(sum(len(block.output_names) for block in problem.blocks)))
+    values = problem.algebra.values(z)[1][is_linear]
+    rows = sparse.csr_array(problem.algebra.derivatives(z)[1])[is_linear]
+    lower, upper = problem.constraint_lower[is_linear], problem.constraint_upper[is_linear]
+    holds = excess(values, lower, upper) <= HOLDS * (abs(rows) @ np.abs(z))
+    for box in boxes:
+        inputs, others = box.block.inputs, np.ones(z.size)
+        others[inputs] = 0.0
+        own = holds & (abs(rows) @ others == 0) & (abs(rows) @ (1 - others) > 0)
+        if own.any() and np.unique(inputs).size == inputs.size:
+            normals = rows[own][:, inputs].toarray()
+            offsets = normals @ x[inputs] - values[own]
+            box.domain.confine(
+                np.vstack([normals, np.eye(inputs.size)]),
+                np.append(lower[own] + offsets, box.lower),
+                np.append(upper[own] + offsets, box.upper),
+            )
 
 
 def _with_tight_bounds(

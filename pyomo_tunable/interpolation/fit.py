@@ -1,10 +1,11 @@
 """Chooses each output's smoothness and noise by their likelihood, and fits it."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
-from pyomo_tunable.arrays import Array
+from pyomo_tunable.arrays import Array, Mask
 from pyomo_tunable.interpolation.kriging import Design, Errors, Spectrum
 from pyomo_tunable.interpolation.prior import Polynomial
 
@@ -38,6 +39,7 @@ class Fit:
         noise: tuple[Array, Array],
         slopes: Array,
         slope_spread: float | None = None,
+        unexplored: Array | None = None,
     ) -> None:
         """Fits, for each output, whichever of the ``candidates`` for its changes is likeliest.
 
@@ -47,6 +49,7 @@ class Fit:
             noise: The least and the most that each output can have.
             slopes: About how steep each output is.
             slope_spread: If given, slopes are expected to be within this multiple of curvatures.
+            unexplored: Orthonormal rows along which no run goes. The slope there is taken as 0.
         """
         count, _, outputs = candidates.shape
         units = np.where(
@@ -54,7 +57,7 @@ class Fit:
         )
         floors, caps = (np.maximum(level / units, 1e-30) for level in noise)
         blur = float(np.sqrt(min(floors.max(), 1e-4)))
-        self._design = design = Design(steps, blur, slope_spread)
+        self._design = design = Design(steps, blur, slope_spread, unexplored)
         self._spectra = [design.spectrum(length) for length in LENGTHS]
         observed = design.observations(np.hstack(list(candidates / units)))
         least = (FIRST_CURVATURE / FADING ** self._spectra[0].noisiness.size) ** 2
@@ -97,6 +100,14 @@ class Fit:
         stacked = np.hstack([np.zeros((size, size)), *roots]).T
         return np.transpose(np.linalg.qr(stacked, mode="r"))
 
+    @cached_property
+    def slope_errors(self) -> Array:
+        """For each output, the length that the error in its slopes is expected to have."""
+        lengths = np.zeros(self._kinds.size)
+        for which, errors in self._posteriors(self._variances > 0):
+            lengths[which] = np.linalg.norm(errors.slope_root)
+        return lengths * np.sqrt(self._variances)
+
     def variance_at(self, weights: Array, steps: Array) -> Array:
         """The variance of the miss in the outputs' weighted sum, for a run at each step."""
         return sum(
@@ -115,17 +126,17 @@ class Fit:
     def _groups(self, weights: Array) -> Iterator[tuple[float, Errors]]:
         """The outputs that share a posterior, with the sum of their weighted variances."""
         variances = weights**2 * self._variances
+        for which, errors in self._posteriors(variances > 0):
+            yield variances[which].sum(), errors
+
+    def _posteriors(self, wanted: Mask) -> Iterator[tuple[Mask, Errors]]:
         # Rounding the ratios keeps the groups few, however many outputs there are.
         ratios = 1e3 ** np.ceil(np.log10(self._ratios) / 3 - 1 / 2)
-        for kind, ratio in set(
-            zip(self._kinds[variances > 0].tolist(), ratios[variances > 0].tolist(), strict=True)
-        ):
+        pairs = zip(self._kinds[wanted].tolist(), ratios[wanted].tolist(), strict=True)
+        for kind, ratio in sorted(set(pairs)):
             if (kind, ratio) not in self._errors:
                 self._errors[kind, ratio] = self._design.errors(self._spectra[kind], ratio)
-            yield (
-                variances[(self._kinds == kind) & (ratios == ratio)].sum(),
-                self._errors[kind, ratio],
-            )
+            yield (self._kinds == kind) & (ratios == ratio), self._errors[kind, ratio]
 
 
 def _likeliest(

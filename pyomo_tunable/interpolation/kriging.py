@@ -36,15 +36,18 @@ class Spectrum:
 class Design:
     """The steps from the center to the runs."""
 
-    def __init__(self, steps: Array, blur: float, slope_spread: float | None) -> None:
+    def __init__(
+        self, steps: Array, blur: float, slope_spread: float | None, unexplored: Array | None = None
+    ) -> None:
         """Runs closer than ``blur`` differ mostly by noise."""
         count, size = steps.shape
         self.steps = steps
         self.weights = 1 / ((steps**2).sum(axis=1) + blur**2)
-        self._spread = slope_spread
+        self._spread = slope_spread or 1.0
         rows = steps * self.weights[:, None]
         # An expectation about the slope is one more observation for each input, of the value 0.
-        self._rows = rows if slope_spread is None else np.vstack([rows, np.eye(size)])
+        expected = unexplored if slope_spread is None else np.eye(size)
+        self._rows = rows if expected is None else np.vstack([rows, expected])
         self.total = len(self._rows)
         basis, triangle = linalg.qr(self._rows, check_finite=False)
         self._least_squares = linalg.solve_triangular(
@@ -70,7 +73,7 @@ class Design:
             w * part for w, part in zip(prior.degree_weights(length), self._degrees, strict=True)
         )
         covariance[:count, :count] = own
-        diagonal = np.full(self.total, (self._spread or 0.0) ** 2)
+        diagonal = np.full(self.total, self._spread**2)
         diagonal[:count] = prior.variance_beyond(self.steps, length) * self.weights**2
         diagonal[:count] += JITTER * (np.diag(covariance)[:count] + covariance.max(initial=0))
         covariance += np.diag(diagonal)

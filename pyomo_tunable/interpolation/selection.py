@@ -14,8 +14,12 @@ FAR = 5.0
 SPANNED = 1e-3
 
 
-def nearest_runs(steps: Array) -> tuple[NDArray[np.intp], Array]:
-    """Of runs in the order made, those to use, and a basis of the directions they miss."""
+def nearest_runs(steps: Array, known: Array | None = None) -> tuple[NDArray[np.intp], Array]:
+    """Of runs in the order made, those to use, and a basis of the directions they miss.
+
+    No run is needed along the ``known`` directions, which are unit rows.
+    """
+    known = steps[:0] if known is None else known
     distances, size = np.linalg.norm(steps, axis=1), steps.shape[1]
     order = np.argsort(distances, kind="stable")
     order = order[distances[order] > 0]
@@ -25,17 +29,19 @@ def nearest_runs(steps: Array) -> tuple[NDArray[np.intp], Array]:
         distances[order] <= FAR
     )
     chosen, rest = order[is_chosen], order[~is_chosen]
-    missing = _missing(steps[chosen] / distances[chosen, None])
+    missing = uncovered(steps[chosen], known, SPANNED)
     while missing.size and rest.size:
         reach = np.linalg.norm(steps[rest] @ missing, axis=1) / distances[rest]
         best = int(np.argmax((reach > 2 * SPANNED) * reach / distances[rest]))
         if reach[best] <= 2 * SPANNED:
             break
         chosen, rest = np.append(chosen, rest[best]), np.delete(rest, best)
-        missing = _missing(steps[chosen] / distances[chosen, None])
+        missing = uncovered(steps[chosen], known, SPANNED)
     return chosen, missing
 
 
-def _missing(directions: Array) -> Array:
+def uncovered(steps: Array, known: Array, least: float) -> Array:
+    """A basis of the directions that steps of length 1 cover by less than ``least``."""
+    directions = np.vstack([steps / np.linalg.norm(steps, axis=1)[:, None], known])
     values, vectors = linalg.eigh(directions.T @ directions, check_finite=False)
-    return vectors[:, values < SPANNED**2]
+    return vectors[:, values < least**2]

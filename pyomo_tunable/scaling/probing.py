@@ -46,7 +46,8 @@ def _moved(box: BlackBox, x: Array, i: int, size: float) -> Array:
     above, below = box.upper[i] - x[i], x[i] - box.lower[i]
     move = FIRST_MOVE * size
     move = min(move, above) if move <= above or above >= below else -min(move, below)
-    return np.clip(along_axis(x, i, x[i] + move), box.lower, box.upper)
+    moved = np.clip(along_axis(x, i, x[i] + move), box.lower, box.upper)
+    return np.clip(box.domain.nearest(x, moved, box.sizes), box.lower, box.upper)
 
 
 def _change(box: BlackBox, x: Array, i: int, size: float) -> Array:

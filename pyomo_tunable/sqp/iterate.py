@@ -1,19 +1,21 @@
 """One SQP iteration on any model, and the state that carries from one to the next."""
 
 import dataclasses
-from collections.abc import Callable, Sized
+from collections import deque
+from collections.abc import Callable, Sequence, Sized
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from pyomo_tunable.arrays import Array
+from pyomo_tunable.arrays import Array, Mask
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.problem import Problem
 from pyomo_tunable.scaling import Scales, Scaling
 from pyomo_tunable.settings import Settings
-from pyomo_tunable.sqp.optimality import Residuals, measure
+from pyomo_tunable.sqp.optimality import Residuals, local_sizes, measure, violations
+from pyomo_tunable.sqp.search.cuts import cut_step
 from pyomo_tunable.sqp.search.line_search import LineSearch, Move, SearchRules
 from pyomo_tunable.sqp.search.merit import Merit
 from pyomo_tunable.sqp.step.active_set import ActiveSet
@@ -26,6 +28,9 @@ from pyomo_tunable.sqp.step.subproblem import Linearization
 # is the paper's: its weights stay, and its penalty only grows.
 REWEIGHING_ITERATIONS = 200
 SMALLEST_RADIUS, LARGEST_RADIUS = 1e-8, 1e3
+# After a search got lost: the share of its violations that is allowed, and the factor on weights.
+FUNNEL, STEEPER = 0.5, 30.0
+TRAIL = 40
 
 
 @dataclass(frozen=True)
@@ -52,14 +57,16 @@ class StepRules:
     """The places in one SQP iteration at which a safeguard can act. The paper does nothing there.
 
     Attributes:
-        adjust: Changes the linearisation.
+        adjustments: Change the linearisation.
+        cuts: Gives further rows that the step has to keep.
         restore: Replaces the step.
         reweigh: Replaces the merit function's weights.
         longest_trial: Shortens the line search's first trial.
         bend: Bends the line search.
     """
 
-    adjust: Callable[..., Linearization | None] = nothing
+    adjustments: Sequence[Callable[[Linearization], Linearization]] = ()
+    cuts: Callable[[Linearization], tuple[Array, Array] | None] = nothing
     restore: Callable[..., tuple[Step | None, Merit] | None] = nothing
     reweigh: Callable[..., Merit | None] = nothing
     longest_trial: Callable[..., float | None] = nothing
@@ -84,7 +91,10 @@ class Iterate(Residuals):
 class Stepper:
     """The multipliers, merit function, curvature and step radius of a solve.
 
-    ``strongest_pulls`` holds the most that the constraints have added to each variable's slope.
+    Attributes:
+        funnel: The most that each constraint may be violated by.
+        trail: The latest points that steps have left, with their derivatives.
+        latest_hessian: That of the latest step, in the problem's units, if it was a dense matrix.
     """
 
     def __init__(
@@ -98,9 +108,12 @@ class Stepper:
         self.settings = settings
         self.scaling = scaling
         self.merit = Merit(settings.initial_penalty, np.ones(problem.constraint_lower.size))
-        self.latest_move: tuple[Point, Point] | None = None
-        self.strongest_pulls = np.zeros(problem.start.size)
+        self.trail: deque[Point] = deque()
+        self.latest_hessian: Array | None = None
+        self.funnel: Array | float = np.inf
+        self._neck = np.full(problem.constraint_lower.size, np.inf)
         self._steepness = 1.0
+        self._problem = problem
         self._history = history
         self._rules = rules
         self._curvature = Curvature(problem)
@@ -108,13 +121,12 @@ class Stepper:
         if problem.duals is not None:
             self._duals = problem.duals.copy()
         self._radius = Radius()
-        self._is_scaled = self._was_elastic = False
+        self._is_scaled = self._was_elastic = self._was_feasible = False
 
     def assess(self, point: Point, duals: Array | None = None) -> Iterate:
         """Tests ``point``, with the best of ``duals``, the last step's, and fitted multipliers."""
         scales = self.scaling.revise(point)
-        linear = Linearization(point, scales.variables)
-        linear = self._rules.adjust(linear) or linear
+        linear = self.linearize(point, scales.variables)
         fitted, last = _multiplier_estimates(linear, self._duals if duals is None else duals)
         residuals, duals = measure(point, fitted, scales, self.settings), fitted
         # With redundant rows the fitted ones can have the wrong signs.
@@ -123,6 +135,13 @@ class Stepper:
             if other.stationarity < residuals.stationarity / 2:
                 residuals, duals = other, last
         return Iterate(**vars(residuals), point=point, scales=scales, linear=linear, duals=duals)
+
+    def linearize(self, point: Point, sizes: Array) -> Linearization:
+        """The subproblem's data at ``point``, in these sizes."""
+        linear = Linearization(point, sizes)
+        for adjust in self._rules.adjustments:
+            linear = adjust(linear)
+        return linear
 
     def direction(self, iterate: Iterate, reach: float = np.inf) -> LineSearch | None:
         """Computes the step, updates the penalty, and returns the search along the step.
@@ -144,20 +163,27 @@ class Stepper:
     def accept(self, search: LineSearch, move: Move) -> None:
         """Learns curvature and radius from a move."""
         self.learn(search.origin, move.point)
-        pulls = np.abs(search.step.duals[search.linear.size :]) @ abs(
-            search.origin.derivatives.jacobian
-        )
-        self.strongest_pulls = np.maximum(self.strongest_pulls, pulls)
-        self.latest_move = search.origin, move.point
         self._radius = self._radius.after(move.alpha * search.step.length, move.overshot)
 
     def learn(self, old: Point, new: Point) -> None:
         """Learns curvature from two points of one model."""
         self._curvature.learn(old, new, self.scaling.sizes)
+        self.trail.append(old)
+        if len(self.trail) > (TRAIL if old.model.is_small else 1):
+            self.trail.popleft()
 
-    def steepen_merit(self, factor: float) -> None:
-        """Makes all later weights this much steeper than they would be."""
-        self._steepness *= factor
+    def narrow_funnel(self, lost: Iterate) -> None:
+        """Keeps all later iterates far less infeasible than one at which the search got lost."""
+        missed = violations(lost.point)
+        is_missed = missed > lost.wanted_violations
+        self._neck[is_missed] = np.minimum(self._neck, FUNNEL * missed)[is_missed]
+        self._steepness *= STEEPER
+
+    def forget_far_sizes(self, x: Array) -> None:
+        """Sizes everything anew, if some variable has come a long way down to ``x``."""
+        sizes = local_sizes(self._problem, x, self.scaling.sizes)
+        if (is_stale := sizes < self.scaling.sizes).any():
+            self.scaling.forget(np.where(is_stale, sizes, x))
 
     def restart(self, duals: Array | None = None) -> None:
         """Forgets the curvature, the radius and the multipliers, for these ``duals`` if given."""
@@ -173,6 +199,7 @@ class Stepper:
             multipliers = self._duals[iterate.linear.size :]
         point, linear = iterate.point, iterate.linear
         hessian, exact = self._curvature.hessian(point, multipliers, linear.sizes, as_matrix)
+        self.latest_hessian = hessian if isinstance(hessian, np.ndarray) else None
         return linear.scale_hessian(hessian), exact and not has_estimates(point)
 
     def _search(self, iterate: Iterate, reach: float, as_matrix: bool) -> LineSearch | None:
@@ -180,7 +207,16 @@ class Stepper:
         if has_estimates(iterate.point):
             radius = Radius(min(reach, LARGEST_RADIUS), radius.has_overshot)
         hessian, exact = self.hessian(iterate, as_matrix)
-        step = sqp_step(linear, hessian, exact, linear.scale_duals(iterate.duals), radius.length)
+
+        def solve(linear: Linearization, duals: Array) -> Step | None:
+            return sqp_step(linear, hessian, exact, duals, radius.length)
+
+        step = solve(linear, duals := linear.scale_duals(iterate.duals))
+        cuts = rules.cuts(linear) if step is not None and isinstance(hessian, np.ndarray) else None
+        is_cut = False
+        if step is not None and cuts is not None and (cuts[0] @ step.direction > cuts[1]).any():
+            shorter = cut_step(solve, linear, duals, cuts)
+            step, is_cut = shorter or step, shorter is not None
         if not self._is_scaled:
             self.merit = Merit.scaled_at(linear, self.settings.initial_penalty * linear.unit)
         if (restored := rules.restore(iterate, step, hessian, self.merit, radius)) is not None:
@@ -190,15 +226,22 @@ class Stepper:
         if step is None:
             return None
         self._duals, self._was_elastic = step.duals, step.attainable is not None
-        is_first, self._is_scaled = not self._is_scaled, True
+        is_first, self._is_scaled = not self._was_feasible, True
+        self._was_feasible |= iterate.feasible
         search_rules = SearchRules(
             armijo=self.settings.armijo,
             longest=rules.longest_trial(radius, exact) or np.inf,
             bend=rules.bend,
             trusts_parabola=iterate.settled or (iterate.feasible and is_first),
             is_newton=exact,
+            is_cut=is_cut,
         )
-        return LineSearch(linear, step, self.merit, hessian, search_rules)
+        merit = self.merit
+        if (is_freed := freed_rows(linear)).any():  # what they show is their models' error
+            merit = dataclasses.replace(merit, weights=np.where(is_freed, 1e-300, merit.weights))
+        funnel = np.maximum(np.minimum(self.funnel, self._neck), violations(iterate.point))
+        merit = dataclasses.replace(merit, funnel=funnel)
+        return LineSearch(linear, step, merit, hessian, search_rules)
 
     def _updated_merit(self, iterate: Iterate, step: Step) -> Merit:
         """The paper's (rho)."""
@@ -217,6 +260,13 @@ class Stepper:
         return merit
 
 
+def freed_rows(linear: Linearization) -> Mask:
+    """The constraints that a linearisation leaves out, as others imply them."""
+    problem, size = linear.point.model.problem, linear.size
+    has_limit = np.isfinite(problem.constraint_lower) | np.isfinite(problem.constraint_upper)
+    return has_limit & np.isinf(linear.lower[size:]) & np.isinf(linear.upper[size:])
+
+
 def has_estimates(point: Point) -> bool:
     """Whether some of the point's derivatives come from a model fitted to values."""
     return any(getattr(source, "is_estimate", False) for source in point.model.sources)
@@ -226,6 +276,7 @@ def _multiplier_estimates(linear: Linearization, last: Array) -> list[Array]:
     """Least-squares multipliers on the active set of ``last``, and ``last`` itself."""
     point, size = linear.point, linear.size
     on_lower, on_upper = linear.lower[:size] == 0, linear.upper[:size] == 0
+    last = np.append(last[:size], last[size:] * ~freed_rows(linear))
     sides = last.copy()
     if not sides.any():
         sides[:size] = on_lower * 1.0 - on_upper

@@ -62,6 +62,15 @@ class Residuals:
         return max(self.stationarity, self.infeasibility)
 
 
+def local_sizes(problem: Problem, x: Array, sizes: Array) -> Array:
+    """``sizes``, without those that only a far start or a far iterate speaks for."""
+    is_stale = STALE * np.abs(x) < sizes
+    for block in problem.blocks:
+        if block.metric is not None:  # a field's values share their size
+            is_stale[block.inputs] &= block.metric == 0
+    return np.where(is_stale, np.minimum(sizes, np.maximum(np.abs(x), 1)), sizes)
+
+
 def violations(point: Point) -> Array:
     """The violation of each constraint."""
     problem = point.model.problem
@@ -119,7 +128,9 @@ def measure(point: Point, duals: Array, scales: Scales, settings: Settings) -> R
     wanted = np.maximum(wanted, unresolved)
     if not settings.is_set("constr_viol_tol"):
         unresolved += constraint_noise(point)
-        allowed = np.maximum(allowed, tolerance * rows)
+        allowed = np.maximum(
+            allowed, tolerance * largest_terms(slopes, local_sizes(problem, point.x, sizes))
+        )
         # An inequality can be met in spite of noise, by keeping a distance.
         is_equality = problem.constraint_lower == problem.constraint_upper
         wanted = np.maximum(wanted, unresolved * is_equality)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_tunable.evaluation.ledger import Ledger
+from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.problem import Problem
 from pyomo_tunable.result import Iteration, Result, Status, Stop
 from pyomo_tunable.sqp.iterate import Iterate
@@ -54,6 +55,11 @@ class Progress:
         self._best = iterate
         self._note_if_feasible(iterate)
 
+    @property
+    def best_feasible(self) -> Point | None:
+        """The lowest iterate that the true functions have shown to be feasible."""
+        return None if self._best_feasible is None else self._best_feasible.point
+
     def _note_if_feasible(self, iterate: Iterate) -> None:
         best, point = self._best_feasible, iterate.point
         is_feasible = iterate.feasible and iterate.violation <= self.ledger.settings.constr_viol_tol
@@ -96,7 +102,7 @@ class Progress:
     def result(self, status: Status, detail: str = "") -> Result:
         """The best point with ``status``. Without one, the start, and NaN for what is unknown."""
         problem, best, size = self.problem, self._best, self.problem.start.size
-        if status in (Status.NOISY, Status.STALLED):
+        if status in (Status.NOISY, Status.STALLED, Status.EVALUATION_FAILED):
             best = self._best_feasible or best
         outputs = sum(len(block.output_names) for block in problem.blocks)
         duals = best.duals if best else np.full(size + problem.constraint_lower.size, np.nan)

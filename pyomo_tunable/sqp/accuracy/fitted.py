@@ -1,5 +1,6 @@
 """The models of a block without a Jacobian, fitted to the runs that it has made."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,20 +10,19 @@ from pyomo_tunable.arrays import EPSILON, Array, Mask
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.blackbox import BlackBox
 from pyomo_tunable.evaluation.model import Source
-from pyomo_tunable.evaluation.resolution import CLEAR
 from pyomo_tunable.interpolation import Fit, nearest_runs
+from pyomo_tunable.interpolation.selection import SPANNED, uncovered
 from pyomo_tunable.scaling.probing import FIRST_MOVE
 from pyomo_tunable.sqp.accuracy.block_models import Tolerances
 from pyomo_tunable.sqp.accuracy.corrected import Corrected
-from pyomo_tunable.sqp.accuracy.roughness import Roughness
 from pyomo_tunable.sqp.accuracy.trend import Trend
 
-# A fit may ascribe up to this share of an output's variation to noise. More has to be measured.
-CREDIBLE_NOISE = 1e-5
-# The distance of a run that tests noise, relative to where a slope does as much as the noise.
-NOISE_TEST = 1e-2
 # A run is left out if an output exceeds this multiple of what was seen, unless it is this near.
 WILD, NEVER_WILD = 100.0, 1e-2
+# So is the end of a step that exceeds by this factor all that its model let one expect.
+SURPRISE = 5.0
+# A fit this much steeper than its runs gets more, in the directions with less than that cover.
+STEEPER, POISED = 3.0, 0.3
 # While there are few runs, a cheap simulator's slopes are taken to be off by about this multiple of
 # what its curvatures are off by.
 SLOPE_SPREAD = 2.0
@@ -76,39 +76,27 @@ class Interpolant(Corrected):
         hessian[np.ix_(self.free, self.free)] = scaled / np.outer(self.sizes, self.sizes)
         return hessian
 
-    def noise(self, value: Array) -> Array:
-        """The noise that the digits, a measurement or the fit show, beyond round-off."""
-        fitted = self.fit.noise
-        is_real = fitted > 100 * EPSILON * np.maximum(np.abs(self.center_value), self.fit.variation)
-        return np.maximum(self.box.noise(value), fitted * is_real)
-
-    def refutes_noise(self) -> bool:
-        """Tests noise that only the fit suspects, by a run that can differ by little else."""
-        is_suspected = self.noise(self.center_value) > 4 * self.box.noise(self.center_value)
-        if not is_suspected.any():
-            return False
-        distance = max(
-            NOISE_TEST * (self.fit.noise / self.fit.variation)[is_suspected].min(), 1e-13
-        )
-        if self.fit.nearest <= 3 * distance:
-            return False
-        direction = np.linspace(1, 0.5, self.sizes.size)
-        for x in self.at(np.outer(ATTEMPTS, direction * distance / np.linalg.norm(direction))):
-            if self.scaled(x).any() and (found := self.box.values([x])[0]) is not None:
-                most = np.where(is_suspected, CLEAR * np.abs(found - self.value(x)), np.inf)
-                self._modeller.limit_noise(most)
-                return bool((most < self.fit.noise).any())
-        return False
-
     def scaled(self, x: Array) -> Array:
         """The step to ``x``, or to each row of it, as the fit takes it."""
         return (x - self.center)[..., self.free] / self.sizes
 
-    def at(self, steps: Array) -> Array:
-        """The inputs at each of these scaled steps, within the bounds."""
-        points = np.tile(self.center, (len(steps), 1))
+    def at(self, steps: Array, is_confined: bool = True) -> Array:
+        """The inputs at each of these scaled steps, within the bounds and linear constraints."""
+        box, points = self.box, np.tile(self.center, (len(steps), 1))
         points[:, self.free] += steps * self.sizes
-        return np.clip(points, self.box.lower, self.box.upper)
+        if is_confined:
+            points[:] = [box.domain.nearest(self.center, x, box.sizes) for x in points] or points
+        return np.clip(points, box.lower, box.upper)
+
+    @property
+    def normals(self) -> Array:
+        """An orthonormal basis, in rows, of the scaled steps that linear equations forbid."""
+        rows = self.box.domain.equations
+        if not rows.size:
+            return np.zeros((0, self.sizes.size))
+        rows = rows[:, self.free] * self.sizes
+        rows = rows[rows.any(axis=1)]
+        return np.asarray(linalg.orth(rows.T / np.linalg.norm(rows, axis=1))).T
 
     def _made(self) -> tuple[Fit, Array]:
         if self._fitted is None:
@@ -129,36 +117,45 @@ class Fitted:
         self.lower: Source | None = None
         self.lower_error = np.zeros(box.shape[0])
         self._variation: Array | None = None
-        self._most_noise = np.full(box.shape[0], np.inf)
-        self._roughness = Roughness()
+        self._slopes = np.full(box.shape[0], np.inf)
+        self._left_out: set[bytes] = set()
 
     def build(self, x: Array, *_: Any) -> Interpolant:
         return Interpolant(self, x)
 
     def succeed(self, old: Interpolant, x: Array, growth: Array, wanted: Tolerances) -> Interpolant:
-        new, resolution = self.build(x), self.box.resolution
-        if distance := float(np.linalg.norm(old.scaled(x))):
-            miss = new.center_value - old.value(x)
-            rough = self._roughness.after(distance, miss, old.fit.variation)
-            # Where the sizes are far too large, tiny steps miss by much, and that is no noise.
-            rough *= rough <= CREDIBLE_NOISE * np.abs(new.center_value)
-            resolution.measured = np.maximum(resolution.measured, rough)
+        new, distance = self.build(x), float(np.linalg.norm(old.scaled(x)))
+        usual = (
+            np.abs(old.center_value) + np.abs(old.value(x)) + _steepness(old.fit, old) * distance
+        )
+        if distance > FIRST_MOVE and (np.abs(new.center_value) > SURPRISE * usual)[usual > 0].any():
+            self._left_out.add(x.tobytes())
         return new
 
     def renewed(self, old: Interpolant) -> Interpolant:
         return self.build(old.center)
 
-    def limit_noise(self, most: Array) -> None:
-        """Takes in that the outputs have no more noise than this."""
-        self._most_noise = np.minimum(self._most_noise, most)
-
     def fit(self, model: Interpolant) -> tuple[Fit, Array]:
-        """The fit around a model's center, and each output's share of the trend."""
+        """The fit around a model's center, and each output's share of the trend.
+
+        One that is far steeper than the runs and the last fit swings between runs that lie nearly
+        in a plane. It is made again, with new runs around the center.
+        """
+        runs = self._runs(model)
+        if runs[2].size and model.trend is None:
+            runs = self._span(model, SPANNED)
+        fit, shares, seen = self._fit(model, *runs)
+        is_too_steep = _steepness(fit, model) > STEEPER * np.maximum(seen, self._slopes)
+        if model.trend is None and is_too_steep[seen > 0].any():
+            fit, shares, seen = self._fit(model, *self._span(model, POISED))
+        self._variation, self._slopes = np.maximum(fit.variation, seen), _steepness(fit, model)
+        return fit, shares
+
+    def _fit(
+        self, model: Interpolant, points: Array, values: Array, missing: Array
+    ) -> tuple[Fit, Array, Array]:
+        """The fit, the shares, and each output's steepest slope between the runs."""
         box, value, trend = self.box, model.center_value, model.trend
-        points, values, missing = self._runs(model)
-        if missing.size and trend is None:
-            self._span(model, missing)
-            points, values, missing = self._runs(model)
         steps, changes = model.scaled(points), values - value
         slopes = np.abs(changes / np.linalg.norm(steps, axis=1)[:, None]).max(axis=0, initial=0)
         shares, candidates = np.zeros((1, value.size)), changes[None]
@@ -170,12 +167,18 @@ class Fitted:
             slopes = np.where(slopes > 0, slopes, np.abs(value))
         variation = slopes if self._variation is None else self._variation
         floors = np.maximum(box.noise(value), EPSILON * np.maximum(np.abs(value), variation))
-        caps = np.maximum(3 * floors, np.minimum(CREDIBLE_NOISE * variation, self._most_noise))
+        caps = 3 * floors
         is_early = missing.size or (trend is not None and len(steps) < 2 * steps.shape[1])
         with box.ledger.timed("build_seconds"):
-            fit = Fit(steps, candidates, (floors, caps), slopes, SLOPE_SPREAD if is_early else None)
-        self._variation = np.maximum(fit.variation, slopes)
-        return fit, shares[fit.chosen, np.arange(value.size)]
+            fit = Fit(
+                steps,
+                candidates,
+                (floors, caps),
+                slopes,
+                SLOPE_SPREAD if is_early else None,
+                model.normals,
+            )
+        return fit, shares[fit.chosen, np.arange(value.size)], slopes
 
     def _runs(self, model: Interpolant) -> tuple[Array, Array, Array]:
         """The points and values to fit, and the directions that they miss."""
@@ -183,12 +186,13 @@ class Fitted:
         points = np.array([run.x for run in runs])
         usable = np.flatnonzero((points == model.center)[:, ~model.free].all(axis=1))
         while True:
-            chosen, missing = nearest_runs(model.scaled(points[usable]))
+            chosen, missing = nearest_runs(model.scaled(points[usable]), model.normals)
             chosen = usable[chosen]
             values = np.array([runs[n].arrays["result"] for n in chosen]).reshape(
                 -1, self.box.shape[0]
             )
             is_useless = self._are_wild(model, points[chosen], values)
+            is_useless |= np.array([x.tobytes() in self._left_out for x in points[chosen]], bool)
             if model.trend is not None:
                 is_useless |= np.array(
                     [not model.trend.works_at(x) for x in points[chosen]], dtype=bool
@@ -207,19 +211,25 @@ class Fitted:
         )
         return (np.abs(values) > WILD * usual).any(axis=1) & (distances > NEVER_WILD)
 
-    def _span(self, model: Interpolant, missing: Array) -> None:
-        """Simulates along the axes that the runs leave most open, until none is missing."""
-        axes = np.eye(len(missing))[_pivots(missing)]
-        for multiple in ATTEMPTS:
-            points = model.at(multiple * FIRST_MOVE * axes)
-            moved = np.abs(model.scaled(points)).max(axis=1) >= abs(multiple) * FIRST_MOVE / 2
-            failed = np.array(
-                [value is None for value in self.box.values(list(points[moved]))], dtype=bool
-            )
-            axes = np.vstack([axes[~moved], axes[moved][failed]])
-            if not axes.size:
-                return
+    def _span(self, model: Interpolant, least: float) -> tuple[Array, Array, Array]:
+        """The runs, after more along the axes that they leave with less than ``least`` cover.
+
+        Only where the linear constraints leave no room for that are they overstepped.
+        """
+        for is_confined, multiple in product((True, False), ATTEMPTS):
+            runs = self._runs(model)
+            if not (missing := uncovered(model.scaled(runs[0]), model.normals, least)).size:
+                return runs
+            axes, least = np.eye(len(missing))[_pivots(missing)], SPANNED
+            points = model.at(multiple * FIRST_MOVE * axes, is_confined)
+            gains = np.linalg.norm(model.scaled(points) @ missing, axis=1)
+            self.box.values(list(points[gains >= abs(multiple) * FIRST_MOVE / (10 * len(axes))]))
         raise EvaluationError(f"{self.box.source('value')} failed at every point nearby.")
+
+
+def _steepness(fit: Fit, model: Interpolant) -> Array:
+    slopes = fit.polynomial.jacobian(np.zeros(model.sizes.size))
+    return np.abs(slopes).max(axis=1)
 
 
 def _pivots(basis: Array) -> list[int]:

@@ -1,11 +1,9 @@
 """Spends runs on the fitted models' slopes, when that gains more than a step would."""
 
-from pyomo_tunable.evaluation.blackbox import BlackBox
 from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.evaluation.side_by_side import run_round, spare_calls
 from pyomo_tunable.evaluation.workers import Call
 from pyomo_tunable.sqp.accuracy.fitted import Interpolant
-from pyomo_tunable.sqp.accuracy.last_runs import last_runs, lower_among
 from pyomo_tunable.sqp.accuracy.outer import OuterIteration
 from pyomo_tunable.sqp.accuracy.region import Region
 from pyomo_tunable.sqp.accuracy.sampling import Doubt, best_runs, doubts, interpolants
@@ -26,7 +24,7 @@ class Geometry:
         self.hidden = 0.0
         self._outer = outer
         self._doubts: list[Doubt] = []
-        self._runs, self._center, self._tested = 0, b"", set[BlackBox]()
+        self._runs, self._center = 0, b""
         self._has_workers = False
 
     def refines(self, search: LineSearch | None, is_final: bool) -> bool:
@@ -36,7 +34,7 @@ class Geometry:
             self._doubts = []
             return False
         if self._center != iterate.point.x.tobytes():
-            self._runs, self._center, self._tested = 0, iterate.point.x.tobytes(), set()
+            self._runs, self._center = 0, iterate.point.x.tobytes()
         reach = 1.0 if is_final else outer.reach.length
         self._doubts = doubts(iterate, search, reach, is_final)
         worst = max(self._doubts, key=lambda doubt: doubt.loss * (not doubt.is_tolerable))
@@ -53,24 +51,12 @@ class Geometry:
             box.values(points)
             self._runs += max(len(box.memory.runs()) - before, 1)
             return self._refit(worst.model)
-        return is_final and any(self._tests(doubt, search) for doubt in self._doubts)
+        return False
 
     def _teaching(self, reach: float, count: int) -> list[Call]:
         """The runs that would teach the models at the iterate most."""
         doubts = sorted(self._doubts, key=lambda doubt: -doubt.loss)
         return spare_calls((d.model.box, x) for d in doubts for x in best_runs(d, count, reach))
-
-    def _tests(self, doubt: Doubt, search: LineSearch) -> bool:
-        """Makes the runs that a verdict needs of one block. True if there were any."""
-        outer, model = self._outer, doubt.model
-        if model.box not in self._tested and (points := last_runs(doubt, outer.iterate, search)):
-            self._tested.add(model.box)
-            model.box.values(points)
-            if (x := lower_among(points, doubt, outer.iterate, search)) is None:
-                return self._refit(model)
-            outer.start_at(x)
-            return True
-        return model.refutes_noise() and self._refit(model)
 
     def _refit(self, model: Interpolant) -> bool:
         outer = self._outer

@@ -7,6 +7,7 @@ import numpy as np
 
 from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.sqp.accuracy.models import can_anchor, is_anchored
+from pyomo_tunable.sqp.accuracy.noise_watch import NoiseWatch
 from pyomo_tunable.sqp.accuracy.outer import OuterIteration
 from pyomo_tunable.sqp.accuracy.region import Region
 from pyomo_tunable.sqp.accuracy.sampling import interpolants
@@ -20,6 +21,7 @@ class DecreaseCheck:
 
     def __init__(self) -> None:
         self._closest = np.inf
+        self._noise = NoiseWatch()
 
     def __call__(
         self, outer: OuterIteration, region: Region, candidate: Candidate, found: Point
@@ -27,6 +29,10 @@ class DecreaseCheck:
         """True if the step to ``found`` is rejected."""
         decrease = candidate.cauchy.decrease
         self._closest = min(self._closest, outer.iterate.distance)
+        if self._noise.has_found_noise(region, candidate.iterate.point, found):
+            outer.replace_model(outer.models.renewed(region.center) or region.center)
+            outer.reach.reset(outer.iterate.point)
+            return True
         if region.decrease(found) >= outer.settings.a1 * decrease - region.doubt(found):
             return False
         # Curved constraints can raise the merit on a step that brings the solution much closer.

@@ -25,5 +25,6 @@ class Restart:
         ):
             return None
         self._tried_at = iterate.distance
+        stepper.forget_far_sizes(iterate.point.x)
         stepper.restart()
         return iterate.point

@@ -10,6 +10,7 @@ from pyomo_tunable.arrays import EPSILON, Array
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.result import Decrease
+from pyomo_tunable.sqp.search.lookahead import evaluate_ahead, shortened
 from pyomo_tunable.sqp.search.merit import Merit
 from pyomo_tunable.sqp.step.direction import Step
 from pyomo_tunable.sqp.step.subproblem import Linearization
@@ -45,6 +46,7 @@ class SearchRules:
         bend: Gives an arc to follow in place of a rejected step, and the merit to expect on it.
         trusts_parabola: Whether to stop once a trial puts the minimum at a negligible distance.
         is_newton: Whether the step rests on no estimated curvature.
+        is_cut: Whether the edge of a simulator's failures has held the step back.
     """
 
     armijo: float
@@ -52,6 +54,7 @@ class SearchRules:
     bend: Callable[["LineSearch", Point, float], tuple[Array, float] | None]
     trusts_parabola: bool
     is_newton: bool
+    is_cut: bool = False
 
 
 class LineSearch:
@@ -59,6 +62,7 @@ class LineSearch:
 
     ``gain`` is the decrease that the merit's slope promises. ``failure`` is the message of the last
     trial point, if that could not be evaluated.
+    ``is_futile`` says that a trial has put the minimum at a negligible distance.
     """
 
     def __init__(
@@ -72,7 +76,8 @@ class LineSearch:
         self.linear = linear
         self.step = step
         self.hessian = hessian
-        self.is_newton = rules.is_newton
+        self.is_newton, self.is_cut = rules.is_newton, rules.is_cut
+        self.is_futile = False
         self.merit = merit
         self.origin = linear.point
         self.first_alpha = min(1.0, rules.longest / (step.length or 1.0))
@@ -117,18 +122,18 @@ class LineSearch:
                 if not self._decreases(reached, alpha):
                     # The minimiser of the parabola through what is known.
                     overshot, gain = True, alpha * self.gain
-                    cut = gain / (2 * (reached - self.level + gain))
-                    if gain < 1e-2 * self.round_off or (
-                        self._rules.trusts_parabola
-                        and cut * alpha * self.step.length < NEGLIGIBLE_STEP
-                    ):
+                    cut = gain / (2 * (reached - self.level + gain)) if reached < np.inf else cut
+                    is_close = cut * alpha * self.step.length < NEGLIGIBLE_STEP
+                    self.is_futile = self._rules.trusts_parabola and is_close
+                    if self.is_futile or gain < 1e-2 * self.round_off:
                         break
                 elif admissible is None or admissible(trial):
                     trial.require_derivatives()
                     return Move(trial, alpha, -alpha * self.gain, overshot)
             except EvaluationError as error:
                 self.failure = str(error)
-            alpha *= min(max(cut, SHORTEST_CUT), LONGEST_CUT)
+            cut = min(max(cut, SHORTEST_CUT), LONGEST_CUT)
+            alpha = shortened(self.origin.model, self._target, alpha, cut)
         return None
 
     def account(self, move: Move) -> Decrease:
@@ -140,9 +145,12 @@ class LineSearch:
         return merit <= self.level - self._rules.armijo * alpha * self.gain + self.round_off
 
     def _evaluate(self, alpha: float) -> Point:
+        return evaluate_ahead(self.origin.model, self._target, alpha)
+
+    def _target(self, alpha: float) -> Array:
         model, x = self.origin.model, self.origin.x
         step = alpha * self.step.direction + alpha**2 * self._arc
         target = x + step
         for bound in (model.problem.lower, model.problem.upper):
             target = np.where(np.abs(target - bound) <= 4 * EPSILON * np.abs(step), bound, target)
-        return model.at(model.rejoin(x, target))
+        return model.rejoin(x, target)

@@ -16,11 +16,13 @@ class Merit:
     """f + penalty * sum(weights * violations).
 
     The weights convert each constraint to the objective's units, so that the penalty is a pure
-    number and no rescaling of the model changes the iterates.
+    number and no rescaling of the model changes the iterates. Where a violation exceeds its
+    entry of ``funnel``, the merit is infinite.
     """
 
     penalty: float
     weights: Array
+    funnel: Array | float = np.inf
 
     @classmethod
     def scaled_at(cls, linear: Linearization, unit: float) -> "Merit":
@@ -36,7 +38,12 @@ class Merit:
         return self.penalty * self.weights
 
     def __call__(self, point: Point) -> float:
-        return point.objective + float(self.prices @ violations(point))
+        missed = violations(point)
+        return (
+            np.inf
+            if (missed > self.funnel).any()
+            else point.objective + float(self.prices @ missed)
+        )
 
     def reduction(self, point: Point, step: Array) -> float:
         """How much the weighted violation of the linearised constraints falls along ``step``."""

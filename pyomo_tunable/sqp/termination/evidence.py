@@ -16,13 +16,15 @@ NEARLY_STATIONARY = 1e-4
 # A violation that falls by less than this share per unit of step length is stationary.
 STATIONARY_VIOLATION = 1e-6
 NEARLY_STATIONARY_VIOLATION = 1e-2
+# An edge is found by bisection, which is not worth a gain below this share of the objective.
+EDGE_GAIN = 1e-5
 # The multiple of its first size at which a variable, or the objective, has run away.
 DIVERGING = 1e20
 
 
 def is_stationary(iterate: Iterate, search: LineSearch | None) -> bool:
     """Whether the residuals are negligible; or small, and the step that they ask for negligible."""
-    if iterate.converged or not iterate.settled or search is None:
+    if iterate.converged or not iterate.settled or search is None or search.is_cut:
         return iterate.converged
     point, length = iterate.point, search.step.length
     # Curvature learned elsewhere can make a step short, so that needs a second witness.
@@ -42,6 +44,22 @@ def is_stationary(iterate: Iterate, search: LineSearch | None) -> bool:
     return witness and bool(((step <= SHORT_STEP * end + slack) | (end < np.abs(point.x))).all())
 
 
+def is_step_futile(iterate: Iterate, search: LineSearch | None) -> bool:
+    """Whether the constraints are met, and the step is too short to matter or has proved so."""
+    is_met = (violations(iterate.point) <= iterate.wanted_violations).all()
+    return (
+        search is not None
+        and (search.is_futile or search.step.length <= ROUND_OFF)
+        and bool(is_met)
+    )
+
+
+def is_held_by_failures(iterate: Iterate, search: LineSearch) -> bool:
+    """Whether the edge of a simulator's failures leaves the step hardly any gain."""
+    size = max(abs(iterate.point.objective), iterate.linear.gradient_norm)
+    return search.is_cut and search.gain <= EDGE_GAIN * size
+
+
 def objective_noise(iterate: Iterate) -> float:
     """The least change in the optimal objective that the simulators' noise lets one see."""
     weights = np.abs(iterate.point.output_weights(1.0, iterate.multipliers))
@@ -59,7 +77,7 @@ def objective_resolution(iterate: Iterate) -> float:
 
 def is_gain_unresolved(iterate: Iterate, search: LineSearch | None) -> bool:
     """Whether the iterate is feasible, and the step would gain too little to be seen."""
-    if search is None or not iterate.feasible:
+    if search is None or search.is_cut or not iterate.feasible:
         return False
     point, resolution = iterate.point, objective_resolution(iterate)
     gain = -float(point.derivatives.gradient @ search.step.direction)
@@ -88,5 +106,9 @@ def has_diverged(iterate: Iterate, first: Iterate) -> bool:
     """Whether a feasible iterate is lower than the first one, and beyond all proportion to it."""
     fall = first.point.objective - iterate.point.objective
     size = max(first.scales.objective, abs(first.point.objective)) or np.inf
-    distance = largest((iterate.point.x - first.point.x) / first.scales.variables)
-    return iterate.feasible and fall > 0 and max(distance, fall / size) > DIVERGING
+    problem, move = iterate.point.model.problem, iterate.point.x - first.point.x
+    is_open = np.isinf(np.where(move > 0, problem.upper, problem.lower))
+    distance = largest(move * is_open / first.scales.variables)
+    # A steep objective may fall that far on the way to a constraint, but not for long.
+    has_plunged = fall / size > DIVERGING and (distance > 1e3 or fall / size > DIVERGING**5)
+    return iterate.feasible and fall > 0 and distance > 0 and (distance > DIVERGING or has_plunged)

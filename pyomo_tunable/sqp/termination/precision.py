@@ -53,9 +53,7 @@ def to_central_differences(point: Point) -> bool:
     return bool(sum(box.use_central_differences() for box in simulated(point) if box not in fitted))
 
 
-def central_differences(
-    stepper: Stepper, iterate: Iterate, search: LineSearch | None
-) -> Point | None:
+def central_differences(iterate: Iterate) -> Point | None:
     """The first remedy: the same point with central differences, if it had forward ones."""
     return _again(iterate.point) if to_central_differences(iterate.point) else None
 
@@ -73,17 +71,31 @@ class NoiseMeasurement:
         point, boxes = iterate.point, simulated(iterate.point)
         if is_violation_stationary(iterate, search, nearly=True):
             boxes = [box for box in boxes if box.block.jacobian is None]
-        elif is_gain_unresolved(iterate, search):  # but noise measured elsewhere may be too high
-            boxes = [box for box in differenced(point) if box.resolution.measured.any()]
+        elif is_gain_unresolved(iterate, search) or is_stationary(iterate, search):
+            # The noise that excuses the standstill may have been measured on larger outputs.
+            boxes = [b for b in boxes if b.block.jacobian is None and b.resolution.measured.any()]
         if (
-            is_stationary(iterate, search)
+            (search is not None and search.is_cut)
             or point.x.tobytes() in self._measured_at
             or len(self._measured_at) >= MAX_NOISE_MEASUREMENTS
         ):
             return None
         self._measured_at.append(point.x.tobytes())
-        news = sum(box.measure_noise(point.x[box.block.inputs]) for box in boxes)
+        news = sum(
+            not is_stationary(iterate, search) and box.measure_noise(point.x[box.block.inputs])
+            if box in differenced(point)
+            else update_noise(box, point)
+            for box in boxes
+        )
         return _again(point) if news else None
+
+
+def update_noise(box: BlackBox, point: Point) -> bool:
+    """Measures the noise at ``point``, unless that is known. True if it is news."""
+    value = box.value(x := point.x[box.block.inputs])
+    return box.resolution.is_outdated(value) and box.differences.measure(
+        box.values, x, value, box.resolution, spacing=0.0
+    )
 
 
 def _again(point: Point) -> Point:

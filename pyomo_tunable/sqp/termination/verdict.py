@@ -6,27 +6,35 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_tunable.arrays import largest
+from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.result import Status, Stop
 from pyomo_tunable.sqp.iterate import Iterate, Stepper
-from pyomo_tunable.sqp.optimality import output_noise
 from pyomo_tunable.sqp.progress import Progress
 from pyomo_tunable.sqp.search.line_search import LineSearch
 from pyomo_tunable.sqp.termination import evidence
+from pyomo_tunable.sqp.termination.audit import audit
+from pyomo_tunable.sqp.termination.blind_step import BlindStep
+from pyomo_tunable.sqp.termination.findings import Findings, warnings
 from pyomo_tunable.sqp.termination.precision import (
     NoiseMeasurement,
     central_differences,
     is_beyond_differences,
+    update_noise,
 )
+from pyomo_tunable.sqp.termination.refutation import best_feasible_run, refute
 from pyomo_tunable.sqp.termination.standstill import Standstill
+from pyomo_tunable.sqp.termination.statuses import NEGLIGIBLE, status_of
+from pyomo_tunable.sqp.termination.trials import Surroundings
 
 # Given an iterate at a standstill and its search, a point to go on from, or None.
 Remedy = Callable[[Stepper, Iterate, LineSearch | None], Point | None]
 
-# Noise is negligible up to this share of the objective's variation around the answer.
-NEGLIGIBLE_NOISE = 1e-3
 MAX_WIDENINGS = 5
+# The most times that a solve goes on from a better point than the one that it had ended at.
+MAX_RESUMPTIONS = 8
+# An output that this many new fits do not explain is not smooth.
+MAX_REFITS = 3
 
 
 @dataclass(frozen=True)
@@ -36,8 +44,8 @@ class Remedies:
     Attributes:
         phase: Makes a remedy of last resort, whose ``at_start`` may also move the first iterate.
         watchers: See every iterate, and may call a standstill by naming a point to go on from.
-        examinations: Test the verdict that the iterate is about to get.
-        recoveries: Are tried last, where there is no verdict but a failure.
+        examinations: Test what seems to hold the search: the least violation, or failures.
+        recoveries: Are tried where the search has stopped short of a solution.
     """
 
     phase: Callable[[Stepper, Progress], Any] = lambda *_: None
@@ -54,7 +62,6 @@ class Termination:
         self._progress = progress
         self._watchers = remedies.watchers
         self._remedies: list[Remedy] = [
-            central_differences,
             *remedies.examinations,
             NoiseMeasurement(),
             *remedies.recoveries,
@@ -62,7 +69,8 @@ class Termination:
         self._phase = remedies.phase(stepper, progress)
         if self._phase is not None:
             self._remedies.append(self._phase)
-        self._widenings = 0
+        self._widenings = self._resumptions = self._refits = 0
+        self._blind_step = BlindStep(stepper)
         self._named: Point | None = None
         self._standstill = Standstill()
         self._first: Iterate | None = None
@@ -85,6 +93,8 @@ class Termination:
             self._named is not None
             or self._standstill.has_come(iterate, search)
             or evidence.is_stationary(iterate, search)
+            or evidence.is_step_futile(iterate, search)
+            or evidence.is_held_by_failures(iterate, search)
             or evidence.is_violation_stationary(iterate, search)
             or is_beyond_differences(iterate, search)
         )
@@ -117,77 +127,74 @@ class Termination:
             if not _is_short(iterate, search) and self._widenings < MAX_WIDENINGS:
                 self._widenings += 1
                 return iterate.point
-        for remedy in self._remedies:
-            if (point := remedy(self._stepper, iterate, search)) is not None:
-                return point
-        status, detail = self._verdict(iterate, search, hidden)
+        if (point := central_differences(iterate)) is not None:
+            return point
+        around, findings = Surroundings(self._stepper, iterate), Findings()
+        audit(around, findings)
+        if (point := self._way_on(around, search, findings)) is not None:
+            return point
+        status, detail = status_of(around, search, findings, hidden, self._stepper.settings)
+        if search is not None and (point := self._blind_step(around, search, status)) is not None:
+            return point
+        for warning in warnings(iterate, findings):
+            self._progress.ledger.warnings[warning] = warning
         if status is not Status.STALLED:
             self._progress.adopt(iterate)
         raise Stop(status, detail)
 
-    def _verdict(
-        self, iterate: Iterate, search: LineSearch | None, hidden: float
-    ) -> tuple[Status, str]:
-        stationary = evidence.is_stationary(iterate, search)
-        noise, culprit = max(evidence.objective_noise(iterate), hidden), _noisiest_output(iterate)
-        blocks = iterate.point.model.problem.blocks
-        if stationary and (not noise or all(b.jacobian or not b.value for b in blocks)):
-            return Status.OPTIMAL, ""
-        if stationary or evidence.is_gain_unresolved(iterate, search):
-            settings = self._stepper.settings
-            misses_tol = settings.is_set("tol") and iterate.reported > settings.tol
-            if not noise:
-                is_round_off = not misses_tol or iterate.stationarity <= evidence.ROUND_OFF
-                return Status.OPTIMAL if is_round_off else Status.STALLED, ""
-            if misses_tol or not self._is_negligible(noise, iterate):
-                return Status.NOISY if culprit else Status.STALLED, culprit
-            return (
-                Status.OPTIMAL,
-                f"{culprit} The objective is optimal to about {noise:.0e}.".strip(),
-            )
-        # Noise hides what lies within about its cube root, through differences, and no more.
-        share = largest(
-            output_noise(iterate.point)
-            / np.where(iterate.scales.outputs > 0, iterate.scales.outputs, np.inf)
-        )
-        if share > evidence.ROUND_OFF and iterate.distance**3 <= 1e3 * share:
-            return Status.NOISY, culprit
-        if evidence.is_violation_stationary(iterate, search, nearly=True):
-            return Status.INFEASIBLE, ""
-        if search is not None and search.failure is not None:
-            return Status.EVALUATION_FAILED, search.failure
-        return Status.STALLED, ""
+    def _way_on(
+        self, around: Surroundings, search: LineSearch | None, findings: Findings
+    ) -> Point | None:
+        """What the remedies offer, or the refutation. That comes first after a futile step."""
+        iterate, stepper = around.iterate, self._stepper
+        if findings.wrong_entry:
+            return None
+        if is_futile := evidence.is_step_futile(iterate, search):
+            refute(stepper, around, findings)
+        if not (is_futile and (findings.better or findings.is_bracketed)):
+            for remedy in self._remedies:
+                if (point := remedy(stepper, iterate, search)) is not None:
+                    return point
+        if not iterate.feasible:
+            findings.better = self._progress.best_feasible or best_feasible_run(iterate)
+        elif not is_futile:
+            refute(stepper, around, findings)
+        if (point := self._resumed(around, findings)) is not None or iterate.settled:
+            return point
+        # At a start near the answer, only the test runs have shown the objective's size.
+        return iterate.point if stepper.assess(iterate.point).settled else None
 
-    def _is_negligible(self, noise: float, iterate: Iterate) -> bool:
-        """Whether ``noise`` is small beside the objective's variation within one size.
-
-        Sizes that are too large inflate that, so the noise must not blur the objective's leading
-        digits either, unless it is far smaller still or the objective is zero.
-        """
-        linear, value = iterate.linear, abs(iterate.point.objective)
-        variation = iterate.scales.objective
-        if iterate.point.model.is_small:
-            curvature = linear.unit * largest(self._stepper.hessian(iterate, as_matrix=True)[0])
-            variation = min(variation, max(linear.gradient_norm, curvature, value))
-        if noise <= NEGLIGIBLE_NOISE * min(variation, value):
-            return True
-        if noise > 10 * evidence.objective_noise(iterate):  # mostly a doubt, and no noise
-            return noise <= NEGLIGIBLE_NOISE**3 * variation
-        return noise <= NEGLIGIBLE_NOISE ** (1 if value <= 3 * noise else 2) * variation
+    def _resumed(self, around: Surroundings, findings: Findings) -> Point | None:
+        """The point that has beaten the iterate, from which the search sets out afresh."""
+        iterate, stepper = around.iterate, self._stepper
+        if findings.misjudged is not None:
+            if self._refits < MAX_REFITS:
+                self._refits += 1
+                return iterate.point  # for a new fit, to the run that has shown the last one wrong
+            findings.kink = findings.misjudged
+        if (better := findings.better) is None or self._resumptions >= MAX_RESUMPTIONS:
+            return None
+        self._resumptions += 1
+        is_slight = iterate.point.objective - better.objective < NEGLIGIBLE * around.variation
+        if (
+            iterate.feasible
+            and is_slight
+            and sum(update_noise(box, iterate.point) for box in around.truth.boxes)
+        ):
+            return iterate.point
+        if not iterate.feasible:
+            stepper.narrow_funnel(iterate)
+        moves = np.abs(better.x - iterate.point.x)
+        stepper.forget_far_sizes(better.x)
+        stepper.scaling.restate(moves > stepper.scaling.sizes, moves)
+        stepper.restart()
+        try:
+            if better.model is iterate.point.model or iterate.point.model.boxes:
+                return iterate.point.model.differentiated_at(better.x)
+        except EvaluationError:
+            return None
+        return better
 
 
 def _is_short(iterate: Iterate, search: LineSearch | None) -> bool:
     return evidence.is_stationary(iterate, search) or evidence.is_gain_unresolved(iterate, search)
-
-
-def _noisiest_output(iterate: Iterate) -> str:
-    """A sentence on the noisy output that matters most, if there is one."""
-    point, noise = iterate.point, output_noise(iterate.point)
-    if not noise.any():
-        return ""
-    effects = np.abs(point.output_weights(1.0, iterate.multipliers)) * noise
-    worst = int(np.argmax(effects if effects.any() else noise))
-    names = [(b.name, name) for b in point.model.problem.blocks for name in b.output_names]
-    return (
-        f"Output '{names[worst][1]}' of block '{names[worst][0]}' has noise of {noise[worst]:.0e}."
-    )

@@ -1,0 +1,45 @@
+"""The SQP step under further linear rows, which are no constraints of the problem."""
+
+import copy
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from pyomo_tunable.arrays import Array
+from pyomo_tunable.sqp.step.direction import Step
+from pyomo_tunable.sqp.step.subproblem import Linearization
+
+
+def cut_step(
+    solve: Callable[[Linearization, Array], Step | None],
+    linear: Linearization,
+    duals: Array,
+    cuts: tuple[Array, Array],
+) -> Step | None:
+    """What ``solve`` gives if the step must also keep ``rows @ step <= rooms``.
+
+    ``duals`` are scaled. The result has no multipliers for the cuts.
+    """
+    rows, rooms = cuts[0] * linear.sizes * ~linear.is_equality[: linear.size], cuts[1]
+    norms = np.linalg.norm(rows, axis=1)
+    scale, cut = 1 / np.where(norms > 0, norms, 1.0), copy.copy(linear)
+    cut.jacobian = np.vstack([linear.jacobian, rows * scale[:, None]])
+    cut.lower = np.append(linear.lower, np.full(rooms.size, -np.inf))
+    cut.upper = np.append(linear.upper, rooms * scale)
+    cut.is_equality = np.append(linear.is_equality, np.zeros(rooms.size, dtype=bool))
+    cut.row_scale = np.append(linear.row_scale, scale)
+    cut.row_norms = np.append(linear.row_norms, norms)
+
+    def without_cuts(step: Step | None) -> Step | None:
+        if step is None:
+            return None
+        resolve = step.resolve
+        return dataclasses.replace(
+            step,
+            duals=step.duals[: duals.size],
+            resolve=resolve
+            and (lambda change: without_cuts(resolve(np.append(change, 0 * rooms)))),
+        )
+
+    return without_cuts(solve(cut, np.append(duals, 0 * rooms)))

@@ -1,0 +1,69 @@
+"""The table from evidence to status."""
+
+from pyomo_tunable.arrays import largest
+from pyomo_tunable.result import Status
+from pyomo_tunable.scaling.equilibration import reciprocal
+from pyomo_tunable.settings import Settings
+from pyomo_tunable.sqp.optimality import output_noise
+from pyomo_tunable.sqp.search.line_search import LineSearch
+from pyomo_tunable.sqp.termination import evidence
+from pyomo_tunable.sqp.termination.findings import Findings, noisiest_output
+from pyomo_tunable.sqp.termination.trials import Surroundings
+
+# A gain is negligible below the first share of the objective and of its variation, or below the
+# second share of the variation alone.
+NEGLIGIBLE, FAINT = 1e-3, 1e-5
+AT_EDGE = "The last point lies at the edge of a region in which runs fail."
+
+
+def status_of(
+    around: Surroundings,
+    search: LineSearch | None,
+    findings: Findings,
+    hidden: float,
+    settings: Settings,
+) -> tuple[Status, str]:
+    """The status of an iterate that nothing is left to try at, and the particulars.
+
+    ``hidden`` is the gain that the errors of estimated derivatives may conceal.
+    """
+    iterate, problem = around.iterate, around.point.model.problem
+    is_stationary = evidence.is_stationary(iterate, search)
+    has_ended = (
+        is_stationary
+        or evidence.is_gain_unresolved(iterate, search)
+        or (evidence.is_step_futile(iterate, search) and findings.is_bracketed)
+    )
+    has_slopes = all(block.jacobian or not block.value for block in problem.blocks)
+    unseen = 0.0 if is_stationary and has_slopes else max(evidence.objective_noise(iterate), hidden)
+    is_negligible = unseen <= max(
+        NEGLIGIBLE * min(around.variation, abs(around.point.objective)), FAINT * around.variation
+    )
+    misses_tol = settings.is_set("tol") and iterate.reported > settings.tol
+    misses_tol &= bool(unseen) or iterate.stationarity > evidence.ROUND_OFF
+    noise = noisiest_output(iterate)
+    accuracy = f"{noise} The objective is optimal to about {unseen:.0e}.".strip() if unseen else ""
+    failure = "" if search is None else search.failure or ""
+    is_at_edge = not has_ended and (findings.has_failed or (search is not None and search.is_cut))
+
+    table = (
+        (is_at_edge, Status.EVALUATION_FAILED, f"{failure} {AT_EDGE}".strip()),
+        (findings.wrong_entry or findings.better, Status.STALLED, ""),
+        (findings.kink is not None, Status.STALLED, "The search has stopped at a kink."),
+        (has_ended and is_negligible and not misses_tol, Status.OPTIMAL, accuracy),
+        (noise and (has_ended or _is_within_noise(around)), Status.NOISY, noise),
+        (_is_least_infeasible(around, search), Status.INFEASIBLE, ""),
+        (failure, Status.EVALUATION_FAILED, failure),
+    )
+    return next(((status, text) for holds, status, text in table if holds), (Status.STALLED, ""))
+
+
+def _is_within_noise(around: Surroundings) -> bool:
+    """Noise hides what lies within about its cube root, through differences, and no more."""
+    iterate = around.iterate
+    share = largest(output_noise(iterate.point) * reciprocal(iterate.scales.outputs, 0.0))
+    return share > evidence.ROUND_OFF and iterate.distance**3 <= 1e3 * share
+
+
+def _is_least_infeasible(around: Surroundings, search: LineSearch | None) -> bool:
+    return evidence.is_violation_stationary(around.iterate, search, nearly=True)
