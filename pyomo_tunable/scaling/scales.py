@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_tunable.arrays import Array, Mask, dense, excess, largest
+from pyomo_tunable.arrays import Array, Mask, excess, largest
 from pyomo_tunable.evaluation.blackbox import BlackBox
 from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.problem import Problem
@@ -21,14 +21,16 @@ from pyomo_tunable.scaling.first_round import run_first_round
 from pyomo_tunable.scaling.probing import probed_sizes
 from pyomo_tunable.scaling.start import guessed_sizes, stated_sizes, widths
 
-# In at least one row, a variable's term is this share of the largest.
+# A variable's size is at least this share of the move at which it dominates a row.
 LEAST_SHARE = 0.03
-# A variable that starts at zero has no size of its own. It gets 1, as far as that lies between
-# these shares, and a field the larger share; or at most that multiple of what a probe has found.
-ZERO_SHARES, PROBED_SLACK = (0.003, 0.3), 3.0
-# A variable whose bounds keep it from zero is at most this many times its value.
+# One that starts at zero gets 1, as far as that lies between these shares; a field gets the larger.
+# The lower is small since each of many controls would otherwise have to remove the whole objective.
+ZERO_SHARES = (0.003, 0.3)
+# A variable whose bounds keep it from zero is at most this many times its value. Without that,
+# such problems of Hock and Schittkowski take 5% more runs.
 FOLLOW = 2.0
-# A slope of the objective may be small by chance, so it enlarges a stated size no more than this.
+# A slope of the objective vanishes wherever a variable starts at its best value, so it enlarges a
+# stated size no more than this.
 MOST_ENLARGEMENT = 100.0
 # A slope that implies more than this multiple of the guessed size is the round-off of a zero.
 IMPLAUSIBLE = 1e13
@@ -56,7 +58,12 @@ class Scales:
 
 
 class Scaling:
-    """Draws sizes from scaling factors, the start, the bounds, the iterates and the derivatives.
+    """The one rule for sizes.
+
+    A row, which is the objective or a constraint, is as large as it has been seen to change over
+    one variable's size. A variable is as large as it was stated to be, or is now, but at least so
+    large that it matters in some row, and at most as wide as its bounds. A scaling factor, the
+    start and a probe each state a size.
 
     Changing a quantity's unit changes its size alike, and so changes no iterate. The exception is
     a variable that starts at zero: derivatives give its size only to within two powers of ten.
@@ -79,10 +86,10 @@ class Scaling:
         if problem.variable_scale is not None:
             one_signed &= np.isnan(problem.variable_scale)
         self._is_relative = quantities.largest((~one_signed).astype(float)) == 0
-        self._is_unstated = self._stated == 0
         self._rows = np.zeros(1 + problem.constraint_lower.size)
         self._outputs = np.zeros(sum(box.shape[0] for box in boxes))
         self._slopes = np.zeros(start.size)
+        self._starts_at_zero = self._stated == 0
         self._first_slopes: dict[BlackBox, Array] = {}
         self._steepest, self._steepest_rows = 0.0, np.zeros(problem.constraint_lower.size)
         self._by_objective = self._by_constraints = np.full(quantities.count, np.inf)
@@ -143,63 +150,71 @@ class Scaling:
         quantities = self._quantities
         new = np.minimum(quantities.largest(which * sizes / quantities.weights), self._widths)
         self._stated = np.where(new > 0, new, self._stated)
-        self._is_unstated &= new == 0
+        self._starts_at_zero &= new == 0
         self._is_relative &= ~(new > self._sizes)
         self._publish(np.where(new > 0, new, self._sizes))
 
     def _sizes_at(self, point: Point, gradient: Array, jacobian: Any) -> Array:
-        problem, stated = self._problem, self._stated
-        reached = np.minimum(self._quantities.largest(np.abs(point.x)), self._widths)
-        seen = np.maximum(
-            np.where(self._is_relative, np.minimum(stated, FOLLOW * reached), stated), reached
+        """The quantities' sizes, given the slopes' magnitudes. Revises the rows' sizes too."""
+        stated, reached = self._stated, self._quantities.largest(np.abs(point.x))
+        reached = np.minimum(reached, self._widths)
+        own = np.clip(stated, reached, np.where(self._is_relative, FOLLOW * reached, np.inf))
+        dominant = self._dominant_moves(point, gradient, jacobian, own)
+        is_known = dominant < IMPLAUSIBLE * np.maximum(self._guessed, own)
+        least = np.select(
+            [stated == 0, self._starts_at_zero],
+            [self._from_zero(dominant, is_known), self._from_probe(point)],
+            self._from_start(dominant, is_known),
         )
-        violations = excess(point.constraints, problem.constraint_lower, problem.constraint_upper)
-        rows = equilibrate(jacobian, seen, np.maximum(self._rows[1:], violations), self._widths)
-        # The objective's value may be mostly a constant, so it counts only for want of all else.
-        variation = max(self._rows[0], largest(gradient * seen)) or abs(point.objective)
-        # A field that starts at zero can leave the other variables without any effect.
-        is_blank = self._quantities.is_field & self._is_unstated
-        changes = np.where(is_blank, max(variation, abs(point.objective)), variation)
-        by_objective = changes * reciprocal(gradient, np.inf) if variation else np.inf
-        by_constraints = implied_sizes(jacobian, rows)
-        self._by_objective = np.minimum(self._by_objective, by_objective)
-        self._by_constraints = np.minimum(self._by_constraints, by_constraints)
-        implied = np.minimum(self._by_objective, self._by_constraints)
-
-        is_told = implied < IMPLAUSIBLE * np.maximum(self._guessed, seen)
-        floor = np.where(is_told, LEAST_SHARE * implied, 0.0)
-        by_chance = self._by_objective < self._by_constraints
-        floor = np.where(by_chance, np.minimum(floor, MOST_ENLARGEMENT * stated), floor)
-        unstated = np.where(
-            is_told,
-            np.clip(np.where(is_blank, np.inf, 1.0), *np.outer(ZERO_SHARES, implied)),
-            self._guessed * (stated == 0),
-        )
-        unstated = np.where(stated > 0, np.minimum(unstated, PROBED_SLACK * stated), unstated)
-        by_outputs = np.minimum(self._by_outputs(point), self._by_constraints)
-        probed = np.minimum(LEAST_SHARE * by_outputs, MOST_ENLARGEMENT * stated)
-        floor = np.where(self._is_unstated, np.maximum(unstated, probed), floor)
-        sizes = np.maximum(seen, np.minimum(floor, self._widths))
-        rows = np.where(rows > 0, rows, largest_terms(jacobian, sizes))
-        self._rows = np.append(variation or largest(gradient * sizes), rows)
+        sizes = np.maximum(own, np.minimum(least, self._widths))
+        terms = np.append(largest(gradient * sizes), largest_terms(jacobian, sizes))
+        self._rows = np.where(self._rows > 0, self._rows, terms)
         return sizes
 
-    def _by_outputs(self, point: Point) -> Array:
-        """The least size at which a probed variable's term is as large as an output; else 0.
+    def _dominant_moves(self, point: Point, gradient: Array, jacobian: Any, own: Array) -> Array:
+        """For each quantity, the least move so far that would change some row by its size."""
+        problem = self._problem
+        violations = excess(point.constraints, problem.constraint_lower, problem.constraint_upper)
+        rows = equilibrate(jacobian, own, np.maximum(self._rows[1:], violations), self._widths)
+        self._by_constraints = np.minimum(self._by_constraints, implied_sizes(jacobian, rows))
+        # The objective's value may be mostly a constant, so it counts only for want of all else,
+        # and for a field that starts at zero, which can leave the other variables without effect.
+        level = abs(point.objective)
+        if variation := max(self._rows[0], largest(gradient * own)) or level:
+            is_blank = self._quantities.is_field & (self._stated == 0)
+            moves = np.maximum(variation, level * is_blank) * reciprocal(gradient, np.inf)
+            self._by_objective = np.minimum(self._by_objective, moves)
+        self._rows = np.append(variation, rows)
+        return np.minimum(self._by_objective, self._by_constraints)
+
+    def _from_start(self, dominant: Array, is_known: Mask) -> Array:
+        """The least size of a quantity whose start or scaling factor has stated one."""
+        by_chance = self._by_objective < self._by_constraints
+        most = np.where(by_chance, MOST_ENLARGEMENT * self._stated, np.inf)
+        return np.where(is_known, np.minimum(LEAST_SHARE * dominant, most), 0.0)
+
+    def _from_zero(self, dominant: Array, is_known: Mask) -> Array:
+        """The same for one that starts at zero."""
+        guess = np.where(self._quantities.is_field, np.inf, 1.0)
+        return np.where(is_known, np.clip(guess, *np.outer(ZERO_SHARES, dominant)), self._guessed)
+
+    def _from_probe(self, point: Point) -> Array:
+        """The same for one that starts at zero and was probed. The block's outputs are its rows.
 
         A probe judges by the outputs at the start, which may be far smaller than later ones. The
         slopes are the first, since a later fit knows little of a variable that has hardly moved.
         """
-        implied = np.full(point.x.size, np.inf)
+        moves = np.full(point.x.size, np.inf)
         blocks = zip(self._boxes, point.model.rows, point.derivatives.blocks, strict=True)
         for box, rows, jacobian in blocks:
             if box.block.value is not None and box.block.jacobian is None:
-                if box not in self._first_slopes:
-                    self._first_slopes[box] = np.abs(dense(jacobian))
-                inputs = box.block.inputs
-                found = implied_sizes(self._first_slopes[box], self._outputs[rows])
-                implied[inputs] = np.minimum(implied[inputs], found)
-        return self._quantities.largest(np.where(np.isfinite(implied), implied, 0.0))
+                inputs, slopes = box.block.inputs, self._first_slopes.setdefault(box, abs(jacobian))
+                moves[inputs] = np.minimum(
+                    moves[inputs], implied_sizes(slopes, self._outputs[rows])
+                )
+        moves = self._quantities.largest(np.where(np.isfinite(moves), moves, 0.0))
+        least = LEAST_SHARE * np.minimum(moves, self._by_constraints)
+        return np.minimum(least, MOST_ENLARGEMENT * self._stated)
 
     def _output_terms(self, point: Point) -> Array:
         by_variable = abs(point.derivatives.chain[point.x.size :]) * self._movable
