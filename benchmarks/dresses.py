@@ -73,7 +73,7 @@ def dependent(plain: Simulator, answer: np.ndarray, rng: np.random.Generator) ->
     row, column = int(rng.integers(1, sizes.size)), int(rng.integers(plain.start.size))
 
     def outer(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        factor = 3 + np.tanh(y[row] / sizes[row]) + np.sin(x[column] / plain.sizes[column])
+        factor = 3 + np.tanh(y[row] / sizes[row]) + np.tanh(x[column] / plain.sizes[column]) / 4
         return np.insert(y, row, y[row] * factor)
 
     return _composed(plain, outer, plain.inequalities + (row <= plain.inequalities))

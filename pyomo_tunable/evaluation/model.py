@@ -96,12 +96,14 @@ class Model:
 
     def jacobians(self, x: Array) -> list[Any]:
         """Every block's Jacobian at ``x``."""
-        return [
-            getattr(source, "jacobian" if self.is_small else "compact_jacobian", source.jacobian)(
-                inputs
-            )
-            for source, inputs in self._prepared("jacobian", x)
-        ]
+        found = []
+        for source, inputs in self._prepared("jacobian", x):
+            if self.is_small:
+                box: Any = getattr(source, "box", source)
+                found.append(box.resolution.without_round_off(source.jacobian(inputs), box.sizes))
+            else:
+                found.append(getattr(source, "compact_jacobian", source.jacobian)(inputs))
+        return found
 
     def _prepared(self, kind: str, x: Array) -> list[tuple[Source, Array]]:
         """Each source with its inputs, once the executor has done what it can."""

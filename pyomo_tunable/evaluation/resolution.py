@@ -16,6 +16,8 @@ MOST_DIGITS = 12
 CHANGES_NEEDED = 3
 # A change stands out if it is this many times the noise.
 CLEAR = 10.0
+# A number this small, with so few bits, is what is left when equal terms cancel.
+REMNANT, REMNANT_BITS = 1e-9, 6
 NOISE_SAMPLES = 6
 NOISE_SPACINGS = (1e-6, 1e-4, 1e-2)
 
@@ -29,12 +31,20 @@ class Resolution:
     def __init__(self, outputs: int) -> None:
         self.measured = np.zeros(outputs)
         self._measured_on: Array | None = None
+        self._remnants = np.zeros(outputs)
         self.has_changed = np.zeros(outputs, dtype=bool)
         self._digits = np.zeros(outputs)
         self._last_place = np.full(outputs, np.inf)
         self._is_single = np.ones(outputs, dtype=bool)
         self._changes = np.zeros(outputs, dtype=int)
         self._latest: tuple[Array, Array] | None = None
+
+    def without_round_off(self, jacobian: Array, sizes: Array) -> Array:
+        """``jacobian`` with zeros for outputs that are zero but for round-off, as a balance is."""
+        if not (is_zero := self._remnants < np.inf).any():
+            return jacobian
+        is_zero &= (self._remnants > 0) | (np.abs(jacobian) @ sizes < REMNANT**1.5)
+        return jacobian * ~is_zero[:, None]
 
     def take_in(self, noise: Array, value: Array) -> None:
         """Replaces the measured noise by that found in outputs of this magnitude."""
@@ -48,6 +58,8 @@ class Resolution:
     def observe(self, x: Array, value: Array) -> None:
         """Counts the digits of a run's outputs."""
         latest, self._latest = self._latest, (x, value)
+        is_remnant = (np.abs(value) < REMNANT) & (np.frexp(value)[0] * 2**REMNANT_BITS % 1 == 0)
+        self._remnants = np.where(is_remnant, np.maximum(self._remnants, np.abs(value)), np.inf)
         if latest is not None:
             self.has_changed |= value != latest[1]
         short = self._digits <= MOST_DIGITS
@@ -65,17 +77,18 @@ class Resolution:
 
     def noise(self, value: Array) -> Array:
         """The noise in outputs of this magnitude, beyond round-off."""
+        known = np.maximum(self.measured, np.nan_to_num(self._remnants, posinf=0.0))
         is_rounded = (self._changes >= CHANGES_NEEDED) & (
             (self._digits <= MOST_DIGITS) | self._is_single
         )
         if not is_rounded.any():
-            return self.measured
+            return known
         significant = np.where(value == 0, -np.inf, _exponents(value) + 1 - self._digits)
         is_printed = (self._digits <= MOST_DIGITS) & np.isfinite(self._last_place)
         printed = np.where(is_printed, 10.0 ** np.maximum(significant, self._last_place), 0.0)
         single = self._is_single * np.abs(value) * float(np.finfo(np.float32).eps)
         quantum = np.where(is_rounded, np.maximum(printed, single), 0.0)
-        return np.maximum(self.measured, quantum / math.sqrt(12))
+        return np.maximum(known, quantum / math.sqrt(12))
 
 
 def measure_noise(

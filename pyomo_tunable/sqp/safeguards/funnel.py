@@ -8,7 +8,7 @@ import numpy as np
 from pyomo_tunable.arrays import Array, largest
 from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.sqp.iterate import Iterate, Stepper
-from pyomo_tunable.sqp.optimality import violations
+from pyomo_tunable.sqp.optimality import constraint_noise, violations
 from pyomo_tunable.sqp.search.line_search import LineSearch
 
 # A violation may be this multiple of its row's size at the last iterate within that share of it.
@@ -56,7 +56,9 @@ def _widths(reached: Iterate, now: Iterate) -> Array:
     linear, size = reached.linear, reached.linear.size
     gaps = np.minimum(np.abs(linear.lower), np.abs(linear.upper))[size:] / linear.row_scale[size:]
     widths = (
-        WIDTH * (gaps + linear.row_norms) * max(largest(now.linear.sizes / linear.sizes), 1) ** 2
+        WIDTH
+        * (gaps + linear.row_norms + constraint_noise(now.point))
+        * max(largest(now.linear.sizes / linear.sizes), 1) ** 2
     )
     widths, missed = np.where(widths > 0, widths, np.inf), violations(now.point)
     is_far = missed > FAR * now.linear.row_norms

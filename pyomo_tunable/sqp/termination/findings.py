@@ -24,6 +24,7 @@ class Findings:
         kink: The output whose slope seems to jump, if one does.
         idle: The variables that were moved without any effect.
         misjudged: An output whose fit a run has shown to be wrong.
+        is_on_plateau: Whether a violated constraint has ceased to respond.
         has_failed: Whether a run nearby has failed.
         is_bracketed: Whether every slope that is left changes sign close by.
     """
@@ -33,6 +34,7 @@ class Findings:
     kink: int | None = None
     idle: set[int] = field(default_factory=set)
     misjudged: int | None = None
+    is_on_plateau: bool = False
     has_failed: bool = False
     is_bracketed: bool = True
 

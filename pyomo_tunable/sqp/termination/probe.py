@@ -36,6 +36,7 @@ class Probe:
     ) -> None:
         self._stepper, self._around, self._findings = stepper, around, findings
         self._movable = given & around.held.free
+        self._doubtful = np.zeros(given.size, dtype=bool)
         self._slopes = around.slopes(around.point)
 
     def run(self) -> None:
@@ -44,7 +45,9 @@ class Probe:
         if not self._movable.any():
             return
         witnesses = [point for point in self._stepper.trail if self._is_witness(point)]
-        doubtful = self._never_fell() | self._unbracketed(witnesses) & (not iterate.converged)
+        self._doubtful = doubtful = self._never_fell() | self._unbracketed(witnesses) & (
+            not iterate.converged
+        )
         step = inwards(iterate, np.where(self._slopes > 0, -1.0, 1.0)) * self._movable
         step *= np.minimum(
             iterate.linear.sizes / around.sizes, NEARBY / np.maximum(np.abs(step), 1e-300)
@@ -143,7 +146,9 @@ class Probe:
             elif is_lower:
                 self._findings.better = around.better(trial)
                 break
-            elif (there * taken)[onward].sum() < -around.slight() and (step * ~onward).any():
+            elif (step * ~onward).any() and (
+                (onward & self._doubtful).any() or (there * taken)[onward].sum() < -around.slight()
+            ):
                 step = step * onward
             else:
                 break

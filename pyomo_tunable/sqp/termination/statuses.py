@@ -13,6 +13,7 @@ from pyomo_tunable.sqp.termination.trials import Surroundings
 # A gain is negligible below the first share of the objective and of its variation, or below the
 # second share of the variation alone.
 NEGLIGIBLE, FAINT = 1e-3, 1e-5
+ON_PLATEAU = "A violated constraint does not respond to the variables near the last point."
 AT_EDGE = "The last point lies at the edge of a region in which runs fail."
 
 
@@ -45,6 +46,7 @@ def status_of(
     accuracy = f"{noise} The objective is optimal to about {unseen:.0e}.".strip() if unseen else ""
     failure = "" if search is None else search.failure or ""
     is_at_edge = not has_ended and (findings.has_failed or (search is not None and search.is_cut))
+    is_least_infeasible = evidence.is_violation_stationary(iterate, search, nearly=True)
 
     table = (
         (is_at_edge, Status.EVALUATION_FAILED, f"{failure} {AT_EDGE}".strip()),
@@ -52,7 +54,8 @@ def status_of(
         (findings.kink is not None, Status.STALLED, "The search has stopped at a kink."),
         (has_ended and is_negligible and not misses_tol, Status.OPTIMAL, accuracy),
         (noise and (has_ended or _is_within_noise(around)), Status.NOISY, noise),
-        (_is_least_infeasible(around, search), Status.INFEASIBLE, ""),
+        (findings.is_on_plateau, Status.STALLED, ON_PLATEAU),
+        (is_least_infeasible, Status.INFEASIBLE, ""),
         (failure, Status.EVALUATION_FAILED, failure),
     )
     return next(((status, text) for holds, status, text in table if holds), (Status.STALLED, ""))
@@ -63,7 +66,3 @@ def _is_within_noise(around: Surroundings) -> bool:
     iterate = around.iterate
     share = largest(output_noise(iterate.point) * reciprocal(iterate.scales.outputs, 0.0))
     return share > evidence.ROUND_OFF and iterate.distance**3 <= 1e3 * share
-
-
-def _is_least_infeasible(around: Surroundings, search: LineSearch | None) -> bool:
-    return evidence.is_violation_stationary(around.iterate, search, nearly=True)

@@ -1,6 +1,7 @@
 """The surroundings of a point that awaits its verdict, and the runs made there."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,8 +10,9 @@ from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.model import Model, Point
 from pyomo_tunable.evaluation.side_by_side import run_side_by_side
 from pyomo_tunable.scaling.equilibration import reciprocal
+from pyomo_tunable.settings import Settings
 from pyomo_tunable.sqp.iterate import Iterate, Stepper
-from pyomo_tunable.sqp.optimality import constraint_noise, local_sizes, violations
+from pyomo_tunable.sqp.optimality import STALE, constraint_noise, local_sizes, measure, violations
 from pyomo_tunable.sqp.step.active_set import ActiveSet
 from pyomo_tunable.sqp.step.kkt import Projector
 from pyomo_tunable.sqp.termination.evidence import objective_resolution
@@ -93,11 +95,32 @@ class Surroundings:
         self.notice(max(linear.gradient_norm, abs(self.point.objective)))
         for earlier in stepper.trail:
             if NEARBY <= (distance := largest((earlier.x - self.point.x) / self.sizes)) <= 1:
-                self.notice(largest(self.slopes(earlier) - self.slopes(self.point)) / distance)
+                self.notice(2 * (self.rise(earlier) - self.resolution) / distance**2)
 
     def notice(self, change: float) -> None:
         """Takes in that the objective changes by this much over one size."""
         self.variation = max(self.variation, min(change, self.iterate.scales.objective or np.inf))
+
+    def is_flattered(self, settings: Settings) -> bool:
+        """Whether only sizes from far away have made the iterate's residuals look small."""
+        iterate = self.iterate
+        if self.linear is iterate.linear or not iterate.feasible:
+            return False
+        scales = replace(iterate.scales, variables=self.sizes, objective=self.variation)
+        local = measure(self.point, iterate.duals, scales, settings)
+        return local.stationarity > STALE * max(iterate.tolerance, iterate.stationarity)
+
+    def is_on_plateau(self) -> bool:
+        """Whether a constraint is violated, and a run nearby does not change that at all."""
+        missed = violations(self.point)
+        is_flat = (missed > self.iterate.wanted_violations) & (
+            self.linear.row_norms < NEARBY * missed
+        )
+        if not (is_flat.any() and self.truth.boxes):
+            return False
+        (found,) = self.run([inwards(self.iterate) * self.iterate.linear.sizes / self.sizes])
+        changes = np.inf if found is None else np.abs(violations(found) - missed)
+        return bool((is_flat & (changes <= NEARBY**4 * missed)).any())
 
     def slight(self, length: float = NEARBY) -> float:
         """A change in the objective, over a step of this length, that refutes nothing."""

@@ -149,6 +149,11 @@ class Termination:
         iterate, stepper = around.iterate, self._stepper
         if findings.wrong_entry:
             return None
+        if around.is_flattered(stepper.settings) and self._resumptions < MAX_RESUMPTIONS:
+            self._resumptions += 1
+            stepper.forget_far_sizes(iterate.point.x)
+            stepper.restart()
+            return iterate.point
         if is_futile := evidence.is_step_futile(iterate, search):
             refute(stepper, around, findings)
         if not (is_futile and (findings.better or findings.is_bracketed)):
@@ -157,6 +162,13 @@ class Termination:
                     return point
         if not iterate.feasible:
             findings.better = self._progress.best_feasible or best_feasible_run(iterate)
+            findings.is_on_plateau = findings.better is None and around.is_on_plateau()
+            if (
+                findings.is_on_plateau
+                and self._first
+                and self._first.point.x is not iterate.point.x
+            ):
+                findings.better = self._first.point
         elif not is_futile:
             refute(stepper, around, findings)
         if (point := self._resumed(around, findings)) is not None or iterate.settled:
