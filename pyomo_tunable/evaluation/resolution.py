@@ -39,9 +39,14 @@ class Resolution:
         self._changes = np.zeros(outputs, dtype=int)
         self._latest: tuple[Array, Array] | None = None
 
+    @property
+    def is_round_off(self) -> Mask:
+        """The outputs that have been zero but for round-off in every run."""
+        return self._remnants < np.inf
+
     def without_round_off(self, jacobian: Array, sizes: Array) -> Array:
         """``jacobian`` with zeros for outputs that are zero but for round-off, as a balance is."""
-        if not (is_zero := self._remnants < np.inf).any():
+        if not (is_zero := self.is_round_off).any():
             return jacobian
         is_zero &= (self._remnants > 0) | (np.abs(jacobian) @ sizes < REMNANT**1.5)
         return jacobian * ~is_zero[:, None]

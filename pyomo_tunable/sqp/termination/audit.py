@@ -4,7 +4,7 @@ import numpy as np
 
 from pyomo_tunable.arrays import Array, largest
 from pyomo_tunable.evaluation.blackbox import BlackBox
-from pyomo_tunable.evaluation.resolution import CLEAR
+from pyomo_tunable.evaluation.resolution import CLEAR, REMNANT
 from pyomo_tunable.sqp.termination.findings import Findings
 from pyomo_tunable.sqp.termination.trials import Surroundings
 
@@ -48,6 +48,7 @@ class _Tangent:
                 change = np.abs(run.arrays["result"] - self._value)
                 self._output_sizes = np.maximum(self._output_sizes, change)
         self._noise = CLEAR * box.noise(self._value) + 1e-11 * np.abs(self._value)
+        self._noise += REMNANT * box.resolution.is_round_off
 
     def suspicion(self) -> tuple[int, Array] | None:
         """The output and the direction in which a run misses the tangent beyond all excuse."""

@@ -141,6 +141,8 @@ class Surroundings:
     def along(self, step: Array) -> Array:
         """What is left of ``step`` along the held rows, and within all others."""
         linear, duals, held = self.linear, self.duals.copy(), self.held
+        if largest(step) > 1:  # one variable's bound need not hold back the others' long way
+            step = np.clip(step, linear.lower[: linear.size], linear.upper[: linear.size])
         for _ in range(MAX_CORRECTIONS):
             taken = Projector(held).project(step)
             change = linear.rows(taken)
