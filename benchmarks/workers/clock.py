@@ -1,6 +1,7 @@
 """An executor whose calls take time on a simulated clock, so that a solve's wait can be counted."""
 
 import heapq
+import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager
@@ -36,6 +37,13 @@ class SimulatedCluster(Executor):
         self.busy, self.calls = self.busy + seconds, self.calls + 1
         heapq.heappush(self._ends, (end, self.calls, future, outcome))
         return future
+
+    def run_all(self, function: Callable[[Any], Any], arguments: list[Any]) -> list[Any]:
+        """The results of these calls, once the last has ended."""
+        futures = [self.submit(function, argument) for argument in arguments]
+        while self._wait(math.inf if self._ends else 0.0):
+            pass
+        return [future.result() for future in futures]
 
     @contextmanager
     def as_the_clock(self) -> Iterator["SimulatedCluster"]:

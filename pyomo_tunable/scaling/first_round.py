@@ -11,7 +11,9 @@ from pyomo_tunable.evaluation.workers import Call
 from pyomo_tunable.scaling.probing import first_runs
 
 
-def run_first_round(boxes: Sequence[BlackBox], x: Array, fitted: Collection[BlackBox]) -> None:
+def run_first_round(
+    boxes: Sequence[BlackBox], x: Array, fitted: Collection[BlackBox | None]
+) -> None:
     """Simulates ``x``. For a ``fitted`` block, runs on the probes' other side show curvature."""
     leads = [(box, x[box.block.inputs]) for box in boxes]
 
