@@ -48,6 +48,13 @@ class RungBox(BlackBox):
                     call = self.parts.call(part, asked.x, self._account, then)
                     yield self.meter.timing(call, kind, len(parts))
 
+    def value(self, x: Array) -> Array:
+        """While the last scenarios of a mean are under way, idle workers start on its Jacobian."""
+        if self.takes_spare_runs or self.workers.count == 1 or self.is_paid(x):
+            return super().value(x)
+        with self.workers.sparing(list(self.calls("jacobian", [x], is_spare=True))):
+            return super().value(x)
+
     def is_paid(self, x: Array) -> bool:
         return not self.lacks("value", x) or all(
             self.parts.is_paid(part, x) for part in self.rung.parts["value"]

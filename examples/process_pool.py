@@ -1,4 +1,4 @@
-"""Finite differences of a slow simulator, run side by side on a pool of processes."""
+"""A slow simulator without a Jacobian, run side by side on a pool of processes."""
 
 import time
 from concurrent.futures import ProcessPoolExecutor
