@@ -2,7 +2,7 @@
 
     python -m benchmarks.workers [--sleep SECONDS] [--seed N] [PROBLEM ...]
 
-Runs sleep on a thread pool, for a fixed time or for a log-normal one with sigma 1 and the same mean.
+Runs sleep on a thread pool, for a fixed time or a log-normal one with sigma 1 and the same mean.
 Without --sleep the clock is simulated: a run takes 1, and the solver itself no time.
 """
 

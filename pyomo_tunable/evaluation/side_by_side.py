@@ -10,7 +10,7 @@ from pyomo_tunable.evaluation.workers import Call
 Site = tuple[BlackBox, Array]
 
 # A round goes on once this share of the runs that it could start at once has arrived.
-QUORUM = 0.5
+QUORUM = 0.4
 
 
 def run_side_by_side(runs: Sequence[Site], kind: str) -> None:

@@ -14,7 +14,6 @@ from pyomo_tunable.sqp.search.line_search import LineSearch
 BOLD, WARY = 30.0, 1.0
 # Runs at one iterate, for each input.
 RUNS_PER_INPUT = 3
-SKIP = True
 
 
 class Geometry:
@@ -25,7 +24,6 @@ class Geometry:
         self._outer = outer
         self._doubts: list[Doubt] = []
         self._runs, self._center = 0, b""
-        self._has_workers = False
 
     def refines(self, search: LineSearch | None, is_final: bool) -> bool:
         """Makes the run that helps most, if the step from the iterate is too uncertain without."""
@@ -42,8 +40,6 @@ class Geometry:
         gain = search.gain * min(1.0, reach / (search.step.length or 1.0)) / 2
         allowed = (WARY if is_final or outer.reach.setbacks else BOLD) * gain
         is_open = self.hidden > allowed and self._runs < RUNS_PER_INPUT * worst.model.sizes.size + 2
-        if SKIP and self._has_workers and not is_final:
-            return False
         if is_open and (points := best_runs(worst, 1, reach)):
             box = worst.model.box
             before = len(box.memory.runs())
@@ -69,7 +65,4 @@ class Geometry:
 
     def tried(self, region: Region, end: Point) -> Point:
         """The point to step to, once idle workers have run around ``end``, the model's choice."""
-        step = StepRound(self._outer.models, region, end, self._doubts)
-        point = step.run()
-        self._has_workers = step.runs_seen > 1
-        return point
+        return StepRound(self._outer.models, region, end, self._doubts).run()

@@ -28,7 +28,6 @@ NOISE_DISTANCE = 3.0
 # Another run replaces the step's end if it gains this multiple as much. If the end is late, this
 # share of what the model promised is enough.
 BETTER, ENOUGH = 1.1, 0.3
-NEIGHBOURS = True
 
 
 class StepRound:
@@ -69,7 +68,7 @@ class StepRound:
         return self._end
 
     @property
-    def runs_seen(self) -> int:
+    def _runs_seen(self) -> int:
         """The most runs of one block that the round has brought."""
         pairs = zip(self._boxes, self._counts, strict=True)
         return max((len(box.memory.runs()) - count for box, count in pairs), default=0)
@@ -87,10 +86,10 @@ class StepRound:
 
     def _rivals(self) -> Iterator[Array]:
         """The points other than the end that the new runs may belong to."""
-        if not self._compares or not self.runs_seen:
+        if not self._compares or not self._runs_seen:
             return
         yield from self._others
-        for box, count in zip(self._boxes, self._counts, strict=True) if NEIGHBOURS else ():
+        for box, count in zip(self._boxes, self._counts, strict=True):
             for run in box.memory.runs()[count:]:
                 x = self._x.copy()
                 x[box.block.inputs] = run.x
