@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 from pyadjoint import no_annotations
 
 from firedrake_models.full import FullModel
-from firedrake_models.full.forms import has_real_part
+from firedrake_models.full.forms import AssembledForm, has_real_part
 from firedrake_models.full.iterative import is_iterative
 from firedrake_models.full.linear import norm
 from firedrake_models.galerkin import GalerkinBuilder
@@ -170,7 +170,9 @@ def _fingerprint(full: FullModel) -> str:
     problem, assembler = full.problem, full.assembler
     state = problem.initial_state + PROBE * assembler.free_rows
     x = PROBE * (1 + np.arange(problem.control_count) / problem.control_count)
-    numbers = [norm(full.comm, assembler.residual(state, x)), *assembler.outputs(state, x)]
+    problem.assign(state, x)
+    residual, *outputs = (AssembledForm(form).assemble() for form in problem.identifying)
+    numbers = [norm(full.comm, residual * assembler.free_rows), *outputs]
     digits = " ".join(f"{round(number, 11) + 0.0:.6e}" for number in numbers)
     return f"{problem.space.dim()} unknowns, {digits}"
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
-from itertools import combinations_with_replacement, pairwise
+from itertools import combinations_with_replacement
 from typing import Any
 
 import firedrake as fd
@@ -15,9 +15,10 @@ from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
 
 from firedrake_models.full.chain import Blocks, Chain, add
-from firedrake_models.full.forms import AssembledForm, derivative_of, free_rows
+from firedrake_models.full.forms import AssembledForm, derivative_of, free_rows, switches_on
 from firedrake_models.full.linear import multiply
-from firedrake_models.problem import Array, SteadyProblem, local_values, set_local_values
+from firedrake_models.full.residuals import rows_of_fields
+from firedrake_models.problem import Array, SteadyProblem, set_local_values
 
 FEW_COLUMNS = 4
 """Up to this many products with the transposed Jacobian cost less as forms than its matrix does."""
@@ -62,7 +63,10 @@ class Assembler:
 
         self.jacobian_depends_on_state = self._jacobian.depends_on(state)
         self.jacobian_depends_on_controls = self._jacobian.depends_on(*chain.variables[1:])
-        self.is_linear = not (self.jacobian_depends_on_state or self.jacobian_depends_on_controls)
+        self.has_switch = switches_on(residual, state)
+        self.is_linear = not (
+            self.jacobian_depends_on_state or self.jacobian_depends_on_controls or self.has_switch
+        )
         self._has_constant_control_jacobian = chain.is_linear and not any(
             form.depends_on(*chain.variables) for form in self._control_jacobians.values()
         )
@@ -72,8 +76,7 @@ class Assembler:
 
         self.free_rows = free_rows(problem.space, problem.bcs)
         self._dirichlet_rows = np.flatnonzero(~self.free_rows)
-        sizes = [local_values(part).size for part in state.subfunctions]
-        self.field_rows = [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]).tolist())]
+        self.field_rows = rows_of_fields(problem.space)
 
     def forms(self) -> list[AssembledForm]:
         """Every form, in the order in which a solve first needs them."""

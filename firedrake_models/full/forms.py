@@ -9,11 +9,11 @@ import firedrake as fd
 import numpy as np
 import scipy.sparse as sparse
 import ufl
-from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
 
+from firedrake_models.internals import Assembly
 from firedrake_models.problem import Array, local_values
 
 
@@ -51,15 +51,10 @@ class AssembledForm:
         if self._assembler is None:
             options = {"mat_type": "aij", "bcs": self._bcs} if len(spaces) == 2 else {}
             options = {"mat_type": "nest"} if is_nested else options
-            self._assembler = get_assembler(self.form, **options)
+            self._assembler = Assembly(self.form, **options)
         if not spaces:
-            return float(self._assembler.assemble())
-        if len(spaces) == 1 and self._tensor is not None:
-            # Firedrake's check of the tensor would cost as much as a coarse mesh's kernels.
-            self._tensor.dat.zero()
-            self._assembler.execute_parloops(self._tensor)
-        else:
-            self._tensor = self._assembler.assemble(tensor=self._tensor)
+            return float(self._assembler())
+        self._tensor = self._assembler(self._tensor)
         if is_nested:
             return _flattened(self._tensor, spaces, self._bcs, self._result)
         return local_values(self._tensor) if len(spaces) == 1 else self._tensor.petscmat
@@ -73,6 +68,12 @@ def derivative_of(form: ufl.Form, *functions: fd.Function) -> AssembledForm | No
             return None
         form = expand_derivatives(fd.derivative(ufl.Form(own), function))
     return None if form.empty() else AssembledForm(form)
+
+
+def switches_on(form: ufl.Form, function: fd.Function) -> bool:
+    """Whether a function is in one of the form's conditions, which its derivatives do not show."""
+    conditions = ufl.algorithms.extract_type(form, ufl.classes.Condition)
+    return any(function in ufl.algorithms.extract_coefficients(each) for each in conditions)
 
 
 def has_real_part(space: Any) -> bool:

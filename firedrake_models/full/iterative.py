@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -12,6 +13,8 @@ from petsctools import flatten_parameters
 from pyadjoint import no_annotations
 
 from firedrake_models.full.assembly import Assembler
+from firedrake_models.full.linear import multiply
+from firedrake_models.full.residuals import checked_solution
 from firedrake_models.problem import Array, local_values, set_local_values
 from pyomo_tunable import EvaluationError
 
@@ -28,6 +31,11 @@ def is_iterative(parameters: Mapping[str, Any]) -> bool:
     )
 
 
+def product_of(solver: Any, vector: Array) -> Array:
+    """The product with the operator that one of Firedrake's solvers has last used."""
+    return multiply(solver.snes.ksp.getOperators()[0], vector)
+
+
 class KrylovSolver:
     """Firedrake's solvers for the Jacobian and its transpose, in the place of factors.
 
@@ -37,7 +45,7 @@ class KrylovSolver:
 
     def __init__(self, assembler: Assembler, basis: Array) -> None:
         self._problem = problem = assembler.problem
-        self._basis = basis
+        self._basis, self._fields = basis, assembler.field_rows
         used = set(assembler.jacobian_form.coefficients()) & set(assembler.chain.variables)
         self._copies = {
             f: fd.Function(f.function_space()) for f in assembler.chain.variables if f in used
@@ -64,10 +72,21 @@ class KrylovSolver:
             self._solvers[transpose] = self._solver(
                 fd.adjoint(self._form) if transpose else self._form
             )
-        set_local_values(self._load, self._outside_null_space(rhs))
+        solver = self._solvers[transpose]
+        return checked_solution(
+            self._problem.comm,
+            self._fields,
+            partial(self._run, solver),
+            partial(product_of, solver),
+            self._outside_null_space(rhs),
+            np.sqrt(RELATIVE_RESIDUAL),  # which the solver measured after its preconditioner
+        )
+
+    def _run(self, solver: Any, rhs: Array) -> Array:
+        set_local_values(self._load, rhs)
         self._solution.zero()
         try:
-            self._solvers[transpose].solve()
+            solver.solve()
         except fd.ConvergenceError as error:
             raise EvaluationError(f"The linear solver failed. {error}") from None
         return self._outside_null_space(local_values(self._solution))

@@ -12,7 +12,7 @@ from firedrake.petsc import PETSc
 from firedrake_models.full.assembly import Assembler
 from firedrake_models.full.fixed_point import iterate
 from firedrake_models.full.iterative import KrylovSolver, is_iterative
-from firedrake_models.full.linear import Factors, SparseFactors, multiply, norm
+from firedrake_models.full.linear import CheckedFactors, Factors, multiply, norm
 from firedrake_models.full.nullspace import BorderedFactors, null_space
 from firedrake_models.problem import Array
 
@@ -127,7 +127,7 @@ class Linearisation:
         if self._is_iterative:
             return KrylovSolver(assembler, basis)
         matrix = assembler.state_jacobian(state, x)
-        direct = partial(SparseFactors, dimension=assembler.problem.mesh.topological_dimension)
+        direct = partial(CheckedFactors, space=assembler.problem.space)
         return BorderedFactors(matrix, basis, direct) if basis.shape[1] else direct(matrix)
 
     def _refine(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -13,9 +12,11 @@ from firedrake.petsc import PETSc
 from scipy.sparse.linalg import LinearOperator
 
 from firedrake_models.full.assembly import Assembler
+from firedrake_models.full.balance import Balance
+from firedrake_models.full.continuation import HASTY_DAMPING, SMALLEST_DAMPING, Continuation
 from firedrake_models.full.linear import Factors, norm
 from firedrake_models.full.linearisation import LINEAR_TOLERANCE, Counts, Linearisation
-from firedrake_models.full.newton import HASTY_DAMPING, SMALLEST_DAMPING, TOLERANCE, Newton
+from firedrake_models.full.newton import FULL_STEPS, TOLERANCE
 from firedrake_models.problem import Array, SteadyProblem
 from pyomo_tunable import EvaluationError
 
@@ -68,7 +69,8 @@ class FullModel:
         self.tolerance = TOLERANCE
         self.predictor: Callable[[Array], Array | None] | None = None
         self._linearisation = Linearisation(self.assembler, self.counts, make_factors)
-        self._newton = Newton(self.assembler, self._linearisation, self.counts)
+        self._newton = Continuation(self.assembler, self._linearisation, self.counts)
+        self._balance = Balance(self.assembler)
         self._states: dict[bytes, tuple[Array, float]] = {}
         self._derivatives = _Derivatives(b"")
         self._expects_hessian = False
@@ -165,7 +167,7 @@ class FullModel:
                 known_x, known_state = self._known_solutions(x)[-1]
                 self.problem.assign(known_state, known_x)
                 raise
-            self._check_balance(state, x, tolerance)
+            self._balance.check(state, x, tolerance, self._linearisation.null_space(x))
         self.remember(x, state, reached)
         return state
 
@@ -253,20 +255,13 @@ class FullModel:
         except EvaluationError:
             if self._states and self.gives_up_early:
                 raise
-        return self._newton.continue_from(x, known_x, state)
-
-    def _check_balance(self, state: Array, x: Array, tolerance: float) -> None:
-        """Warns if the data have a part along a null space that the user did not declare."""
-        if self.problem.nullspace is None and self._linearisation.null_space(x).shape[1]:
-            whole, left = (
-                norm(self.comm, self.assembler.residual(s, x)) for s in (0 * state, state)
-            )
-            if left > np.sqrt(tolerance) * whole > 0:
-                warnings.warn(
-                    "The equations have a null space, and the data do not balance along it. That "
-                    "part of the data is left out. Pass nullspace= if this is meant.",
-                    stacklevel=1,
-                )
+        try:
+            return self._newton.continue_from(x, known_x, state)
+        except EvaluationError:
+            # No damping and no path gets past a jump in the residual, which full steps cross.
+            if self.assembler.has_switch:
+                return newton(self.problem.initial_state, FULL_STEPS)
+            raise
 
     def _known_solutions(self, x: Array) -> list[tuple[Array, Array]]:
         """Pairs (x, state), the latest last; before any solve, the first guess at ``x``."""

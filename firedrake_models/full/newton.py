@@ -1,14 +1,17 @@
-"""Damped Newton's method that keeps its factors while they contract, and continuation."""
+"""Newton's method, for full, reduced and taped equations alike."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
-from firedrake_models.full.assembly import Assembler
+import numpy as np
+
 from firedrake_models.full.fixed_point import iterate
 from firedrake_models.full.linear import norm
-from firedrake_models.full.linearisation import Counts, Linearisation
+from firedrake_models.full.residuals import field_norms, imbalance
 from firedrake_models.problem import Array
 from pyomo_tunable import EvaluationError
 
@@ -16,119 +19,124 @@ TOLERANCE = 1e-11
 """Size of the last Newton correction, relative to the state."""
 
 ROUND_OFF_TOLERANCE = 1e-8
-"""A relative correction below this that exact factors cannot reduce is rounding error."""
+"""A step with exact factors that is relatively shorter than this leaves only rounding error."""
 
 ABSOLUTE_TOLERANCE = 1e-14
-"""The same for each entry of a correction that makes no progress, as where the solution is zero."""
-
-PATH_TOLERANCE = 1e-4
-"""Tolerance of the points on the way of a continuation."""
+"""The same for each entry of a step when all else has failed, as where the solution is zero."""
 
 MAX_NEWTON_STEPS = 20
-SMALLEST_PATH_STEP = 2.0**-6
-SMALLEST_DAMPING = 2.0**-10
-HASTY_DAMPING = 2.0**-3
-"""The smallest damping worth trying where a shorter step in the controls is the alternative."""
+
+FULL_STEPS = 1.0
+"""As the smallest damping: every step is taken whole, as Firedrake does by default."""
 
 
+@dataclass(frozen=True)
 class Newton:
-    """Solves ``R(state, x) = 0``.
+    """Solves ``residual(state) = 0``, and keeps its factors while they contract.
 
     Progress is measured by the size of the Newton correction (Deuflhard's natural monotonicity
-    test), which does not depend on how the equations are scaled. ``interrupt`` is called before
-    each step, and may raise.
+    test), which does not depend on how the equations are scaled.
+
+    Attributes:
+        factorise: makes ``back_solve`` solve with the Jacobian at a state.
+        budget: the corrections with old factors that cost as much as new factors.
+        fields: the rows of each field of a mixed state, whose units may differ.
+        least_size: what the tolerance refers to, if the state is smaller.
+        interrupt: called before each step, and may raise.
     """
 
-    def __init__(self, assembler: Assembler, linearisation: Linearisation, counts: Counts) -> None:
-        self._assembler = assembler
-        self._linearisation = linearisation
-        self._counts = counts
-        self._comm = assembler.problem.comm
-        self.interrupt: Callable[[], None] = lambda: None
-        self._noise = ABSOLUTE_TOLERANCE * math.sqrt(assembler.problem.space.dim())
+    comm: Any
+    residual: Callable[[Array], Array]
+    factorise: Callable[[Array], None]
+    back_solve: Callable[[Array], Array]
+    budget: float
+    fields: Sequence[slice] = ()
+    least_size: float = 0.0
+    max_steps: int = MAX_NEWTON_STEPS
+    interrupt: Callable[[], None] = lambda: None
 
     def solve(
         self,
-        x: Array,
         state: Array,
         smallest_damping: float,
-        offset: Array | float = 0.0,
         tolerance: float = TOLERANCE,
+        has_factors: bool = False,
     ) -> Array:
-        """The root of ``R(., x) - offset`` that Newton's method reaches from ``state``."""
-        comm, linearisation = self._comm, self._linearisation
+        """The root that is reached from ``state``, first with the factors at hand if there are any.
+
+        A field that is small beside the others may lag behind. It is then solved for again, in its
+        own unit.
+        """
+        state, last = self._converge(state, smallest_damping, tolerance, has_factors)
+        if len(self.fields) < 2:
+            return state
+        sizes, moves = field_norms(self.comm, self.fields, state, last)
+        lags = moves > math.sqrt(tolerance) * sizes
+        # A field that is zero but for rounding error never settles, and yet its equations hold.
+        if lags.any():
+            lags &= imbalance(self.comm, self.fields, self.residual, state) > 10 * tolerance
+        if not lags.any():
+            return state
+        units = np.ones(len(state))
+        for rows, lag, size in zip(self.fields, lags, np.maximum(sizes, moves), strict=True):
+            units[rows] = size / sizes.max() if lag else 1.0
+        rescaled = replace(
+            self,
+            residual=lambda scaled: self.residual(units * scaled),
+            factorise=lambda scaled: self.factorise(units * scaled),
+            back_solve=lambda rhs: self.back_solve(rhs) / units,
+        )
+        return units * rescaled._converge(state / units, smallest_damping, tolerance, False)[0]
+
+    def _converge(
+        self, state: Array, smallest_damping: float, tolerance: float, has_factors: bool
+    ) -> tuple[Array, Array]:
+        """The root, and the last correction on the way to it."""
+        comm, latest = self.comm, [state]
 
         def correct(point: Array) -> Array:
-            return linearisation.back_solve(offset - self._assembler.residual(point, x))
+            latest[0] = self.back_solve(-self.residual(point))
+            return latest[0]
 
-        basis = linearisation.null_space(x)
-        if basis.shape[1]:
-            state = state - basis @ comm.allreduce(state @ basis)
-        size_of_start = norm(comm, state)
-        correction = None
-        keeps_factors = linearisation.has_factors and linearisation.budget
-        if keeps_factors and not linearisation.is_factorised_at(state, x):
-            correction = correct(state)
-        for _ in range(MAX_NEWTON_STEPS):
+        least_size, size = max(self.least_size, norm(comm, state)), math.inf
+        correction = correct(state) if has_factors and self.budget else None
+        failure = f"Newton's method did not converge in {self.max_steps} steps."
+        for _ in range(self.max_steps):
             self.interrupt()
-            scale = max(size_of_start, norm(comm, state))
+            scale = max(least_size, norm(comm, state))
             if correction is not None:
                 state, converged = iterate(
-                    comm, correct, state, correction, tolerance * scale, linearisation.budget
+                    comm, correct, state, correction, tolerance * scale, self.budget
                 )
                 if converged:
-                    return state
+                    return state, latest[0]
 
-            defect = offset - self._assembler.residual(state, x)
+            defect = -self.residual(state)
             if not math.isfinite(norm(comm, defect)):
                 raise EvaluationError("The residual is not finite.")
-            linearisation.factorise(state, x)
-            self._counts.newton_steps += 1
-            step = linearisation.back_solve(defect)
+            self.factorise(state)
+            step = self.back_solve(defect)
             size = norm(comm, step)
             if size <= max(tolerance, ROUND_OFF_TOLERANCE) * scale:
-                return state + step
-            if not linearisation.budget:  # a correction would cost as much as the step did
-                left = offset - self._assembler.residual(state + step, x)
+                return state + step, step
+            if not self.budget:  # a correction would cost as much as the step did
+                left = self.residual(state + step)
                 if norm(comm, left) <= 10 * tolerance * norm(comm, defect):
-                    return state + step
-            damping = 1.0
-            while (
-                not norm(comm, correction := correct(state + damping * step))
-                <= (1 - damping / 4) * size
-            ):
-                if size <= self._noise:
-                    return state
-                damping /= 2
-                if damping < smallest_damping:
-                    raise EvaluationError("No damped Newton step makes progress.")
-            state = state + damping * step
-            if damping < 1:
-                correction = None
-        raise EvaluationError(f"Newton's method did not converge in {MAX_NEWTON_STEPS} steps.")
-
-    def continue_from(self, x: Array, known_x: Array, state: Array) -> Array:
-        """Follow ``R(., known_x + t (x - known_x)) = (1 - t) R(state, known_x)`` from t = 0 to 1.
-
-        If ``state`` solves the problem at ``known_x`` this is continuation in the controls.
-        For a mere first guess it is Newton's homotopy.
-        """
-        defect = self._assembler.residual(state, known_x)
-        reached, step = 0.0, 0.25
-        while True:
-            goal = min(reached + step, 1.0)
-            try:
-                if goal == 1:
-                    return self.solve(x, state, HASTY_DAMPING)
-                between = known_x + goal * (x - known_x)
-                state = self.solve(
-                    between, state, HASTY_DAMPING, (1 - goal) * defect, PATH_TOLERANCE
-                )
-                reached, step = goal, 1.5 * step
-            except EvaluationError as failure:
-                step = (goal - reached) / 4
-                if step < SMALLEST_PATH_STEP:
-                    raise EvaluationError(
-                        f"The PDE could not be solved: continuation stopped {reached:.0%} of the "
-                        f"way to these controls. {failure}"
-                    ) from None
+                    return state + step, step
+            damping, correction = 1.0, correct(state + step)
+            if smallest_damping == FULL_STEPS:
+                # Old factors could lead to another root, unless this one is as good as found.
+                is_near = norm(comm, correction) <= size / 4
+                state, correction = state + step, correction if is_near else None
+                continue
+            while not norm(comm, correction) <= (1 - damping / 4) * size:
+                if (damping := damping / 2) < smallest_damping:
+                    break
+                correction = correct(state + damping * step)
+            if damping < smallest_damping:
+                failure = "No damped Newton step makes progress."
+                break
+            state, correction = state + damping * step, correction if damping == 1 else None
+        if size <= ABSOLUTE_TOLERANCE * math.sqrt(comm.allreduce(len(state))):
+            return state, 0 * state
+        raise EvaluationError(failure)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import combinations
 from typing import Any
 
@@ -14,6 +14,8 @@ from scipy import linalg
 
 from firedrake_models.full.assembly import Assembler
 from firedrake_models.full.linear import Factors, multiply
+from firedrake_models.full.residuals import rows_of_fields
+from firedrake_models.internals import spanning
 from firedrake_models.problem import Array, local_values, set_local_values
 from firedrake_models.problem.points import is_nodal, node_positions
 from firedrake_models.snapshots import orthonormalise
@@ -32,23 +34,60 @@ def null_space(assembler: Assembler, x: Array) -> Array:
     """
     problem, comm = assembler.problem, assembler.problem.comm
     if problem.nullspace is not None:
-        return orthonormalise(comm, _given(problem.nullspace, problem.space, assembler.field_rows))
-    basis = orthonormalise(comm, _candidates(problem.space))
-    basis = basis @ _kernel(comm, basis[~assembler.free_rows], 1e-10)
-    basis *= assembler.free_rows[:, None]
+        return given_basis(problem.nullspace, problem.space)
+    bases = []
+    for candidates in _candidates(problem.space):
+        basis = orthonormalise(comm, candidates)
+        basis = basis @ _kernel(comm, basis[~assembler.free_rows], 1e-10)
+        bases.append(basis * assembler.free_rows[:, None])
+    if not any(basis.shape[1] for basis in bases):
+        return np.zeros((len(assembler.free_rows), 0))
     random, start = np.random.default_rng(0), problem.initial_state
     elsewhere = x + random.uniform(0.2, 0.4, len(x)) * np.where(x == 0, 1.0, x)
     moved = start + random.uniform(0.2, 0.4, len(start)) * np.where(start == 0, 1.0, start)
+    whole, products, terms = np.hstack(bases), [], []
+    places = np.split(np.arange(whole.shape[1]), np.cumsum([b.shape[1] for b in bases])[:-1])
     for state, controls in ((start, x), (start, elsewhere), (moved, elsewhere)):
-        if basis.size == 0 and not comm.allreduce(basis.shape[1]):
-            break
         matrix = assembler.state_jacobian(state, controls)
-        starts, _, values = matrix.getValuesCSR()
-        terms = np.add.reduceat(np.abs(np.append(values, 0.0)), starts[:-1])
-        left = multiply(matrix, basis) / np.where(terms > 0, terms, 1.0)[:, None]
-        if not comm.allreduce(int(not np.isfinite(left).all())):
-            basis = basis @ _kernel(comm, left, CANCELLATION)
-    return basis
+        product, sums = multiply(matrix, whole), multiply(_magnitudes(matrix), np.abs(whole))
+        if not comm.allreduce(int(not np.isfinite(sums).all())):
+            for rows in assembler.field_rows:
+                squares = comm.allreduce(np.sum(sums[rows] ** 2, axis=0))
+                products.append(product[rows])
+                terms.append([np.sqrt(squares[place].max(initial=0.0)) for place in places])
+            mixtures = _cancelling(comm, products, np.array(terms), places)
+            if not mixtures.size:
+                break
+    return orthonormalise(comm, whole @ mixtures) if terms else whole[:, :0]
+
+
+def _cancelling(comm: Any, products: list[Array], terms: Array, places: list[Any]) -> Array:
+    """The mixtures of the candidates whose ``products`` with some groups of equations all vanish.
+
+    ``terms[i, j]`` is the size of what cancels in group i for the candidates of field j, which are
+    at ``places[j]``. Each field is tried alone first, since its unit is its own.
+    """
+
+    def kernel(columns: Array, sizes: Array) -> Array:
+        rows = [part @ columns / (size or 1.0) for part, size in zip(products, sizes, strict=True)]
+        return _kernel(comm, np.vstack(rows), CANCELLATION)
+
+    identity, alone, others = np.eye(products[0].shape[1]), [], []
+    shares = terms / np.where(terms.any(axis=1), terms.max(axis=1), 1.0)[:, None]
+    units = np.where(shares.any(axis=0), shares.max(axis=0), 1.0)
+    for place, sizes, unit in zip(places, terms.T, units, strict=True):
+        if place.size:
+            found = kernel(identity[:, place], sizes)
+            alone.append(identity[:, place] @ found)
+            others.append(identity[:, place] @ linalg.null_space(found.T) / unit)
+    rest = np.hstack(others)
+    return np.hstack([*alone, rest @ kernel(rest, (terms / units).max(axis=1))])
+
+
+def _magnitudes(matrix: PETSc.Mat) -> PETSc.Mat:
+    starts, columns, values = matrix.getValuesCSR()
+    csr = (starts, columns, np.abs(values))
+    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
 
 
 def _kernel(comm: Any, rows: Array, tolerance: float) -> Array:
@@ -59,12 +98,12 @@ def _kernel(comm: Any, rows: Array, tolerance: float) -> Array:
     return comm.bcast(mixtures[lengths <= tolerance].T)
 
 
-def _candidates(space: Any) -> Array:
-    """Each field's constants, and each displacement's rotations."""
-    function, columns = fd.Function(space), []
+def _candidates(space: Any) -> Iterator[Array]:
+    """For each field its constants, and for a displacement its rotations too."""
+    function = fd.Function(space)
     mesh = space.mesh().unique()
     for part in function.subfunctions:
-        shape, motions = part.ufl_shape, []
+        shape, motions, columns = part.ufl_shape, [], []
         if part.ufl_element().family() == "Real" or len(shape) > 1:
             continue
         dimension = mesh.geometric_dimension
@@ -86,7 +125,7 @@ def _candidates(space: Any) -> Array:
             else:
                 set_local_values(part, (np.insert(points, 0, 1.0, axis=1) @ motion.T).ravel())
             columns.append(local_values(function))
-    return np.reshape(columns, (len(columns), local_values(function).size)).T
+        yield np.column_stack(columns)
 
 
 def _fit(function: fd.Function, expression: Any) -> None:
@@ -96,20 +135,23 @@ def _fit(function: fd.Function, expression: Any) -> None:
         function.project(expression)
 
 
-def _given(nullspace: Any, space: Any, field_rows: list[slice]) -> Array:
+def given_basis(nullspace: Any, space: Any) -> Array:
+    """This rank's rows of an orthonormal basis for what ``firedrake.solve`` takes as null space."""
+    field_rows = rows_of_fields(space)
     size, columns = field_rows[-1].stop, []
     is_mixed = isinstance(nullspace, fd.MixedVectorSpaceBasis)
     if is_mixed and len(nullspace) != len(space):
         raise ValueError("The nullspace has another number of parts than the state's space.")
     for basis, rows in zip(nullspace, field_rows if is_mixed else [slice(0, size)], strict=True):
         if isinstance(basis, fd.VectorSpaceBasis):
-            vectors: list[Any] = [*map(local_values, basis._vecs), *[1.0] * basis._constant]
+            functions, has_constants = spanning(basis)
+            vectors: list[Any] = [*map(local_values, functions), *[1.0] * has_constants]
             for values in vectors:
                 if np.size(values) not in (1, rows.stop - rows.start):
                     raise ValueError("A vector of the nullspace is not on the state's space.")
                 columns.append(np.zeros(size))
                 columns[-1][rows] = values
-    return np.column_stack(columns)
+    return orthonormalise(space.comm, np.column_stack(columns))
 
 
 class BorderedFactors:

@@ -50,13 +50,14 @@ class Coarsening:
         if not isinstance(function, fd.Function | fd.Cofunction):
             return function
         if function not in self._functions:
-            if isinstance(function, fd.Cofunction):
-                coarse = fd.Cofunction(self.space(function.function_space().dual()).dual())
-                fd.restrict(function, coarse)
+            space, is_dual = function.function_space(), isinstance(function, fd.Cofunction)
+            if is_dual:
+                coarse = fd.Cofunction(self.space(space.dual()).dual())
             else:
-                space = function.function_space()
                 coarse = fd.Function(self.space(space.collapse() if space.parent else space))
-                fd.inject(function, coarse)
+            # A mixed function's meshes are not taken for those of the hierarchy.
+            for parts in zip(function.subfunctions, coarse.subfunctions, strict=True):
+                (fd.restrict if is_dual else fd.inject)(*parts)
             self._functions[function] = coarse
         return self._functions[function]
 

@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_type
 
+from firedrake_models.internals import storage
 from firedrake_models.problem.controls import is_scalar
 
 HIDDEN = (
@@ -135,10 +136,10 @@ def check_views(expressions: Sequence[Any], functions: Sequence[Any]) -> None:
     found = {f for part in expressions for f in extract_type(part, fd.Function)} - set(owners)
     for other in found:
         shares = any(
-            np.shares_memory(mine._data, theirs._data)
+            np.shares_memory(mine, theirs)
             for owner in owners
-            for mine in owner.dat
-            for theirs in other.dat
+            for mine in storage(owner)
+            for theirs in storage(other)
         )
         if other.comm.allreduce(int(shares)):
             raise ValueError(

@@ -9,9 +9,9 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.map_integrands import map_integrand_dags
 
+from firedrake_models.internals import given_data
 from firedrake_models.problem.checks import mentions
 from firedrake_models.problem.vectors import Array, local_values, set_local_values
 
@@ -72,18 +72,6 @@ def as_integrals(form: Any) -> Any:
     )
 
 
-def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
-    """``form`` with a degree for each integral, which its derivatives then keep."""
-    integrals = []
-    for integral in form.integrals():
-        metadata = dict(integral.metadata())
-        if "quadrature_degree" not in metadata and "quadrature_rule" not in metadata:
-            degree = estimate_total_polynomial_degree(expand_derivatives(integral.integrand()))
-            metadata["quadrature_degree"] = int(np.max(degree))
-        integrals.append(integral.reconstruct(metadata=metadata))
-    return ufl.Form(integrals)
-
-
 def parts_of(functions: Sequence[Any]) -> dict[Any, Any]:
     """Each of the mixed functions' ``subfunctions``, as a part that UFL can differentiate."""
     mixed = [f for f in functions if isinstance(f, fd.Function) and len(f.function_space()) > 1]
@@ -123,7 +111,7 @@ def without_interpolations(
 
 def dirichlet_data(condition: fd.DirichletBC) -> Any:
     """What the user gave as a condition's data, as a UFL expression."""
-    data = condition._original_arg
+    data = given_data(condition)
     return ufl.as_tensor(data) if isinstance(data, list | tuple | np.ndarray) else ufl.as_ufl(data)
 
 
@@ -138,12 +126,12 @@ def lift_conditions(
     """
     owners = fd.Function(state.function_space())
     for number, condition in enumerate(conditions, start=1):
-        _part(owners, condition).assign(number, subset=condition.node_set)
+        part_of(owners, condition).assign(number, subset=condition.node_set)
     fixed, lifts, total = list(conditions), [], np.zeros(state.ufl_shape, dtype=object)
     for index, (condition, expression) in enumerate(zip(conditions, data, strict=True)):
         if any(mentions(expression, symbol) for symbol in fields):
             function = fd.Function(condition.function_space().collapse())
-            mask = local_values(function.assign(_part(owners, condition))) == index + 1
+            mask = local_values(function.assign(part_of(owners, condition))) == index + 1
             if expression.ufl_shape != function.ufl_shape:
                 expression = ufl.as_tensor(np.full(function.ufl_shape, expression, dtype=object))
             lifts.append(Interpolant(function, ufl.replace(expression, dict(fields)), mask))
@@ -154,8 +142,16 @@ def lift_conditions(
     return tuple(fixed), lifts, ufl.as_tensor(total.tolist()) if total.ndim else total.item()
 
 
-def _part(function: fd.Function, condition: fd.DirichletBC) -> fd.Function:
-    for index in condition._indices:
+def indices_of(space: Any) -> tuple[int, ...]:
+    """The arguments of ``sub`` that lead to a subspace."""
+    if space.parent is None:
+        return ()
+    return *indices_of(space.parent), space.component if space.index is None else space.index
+
+
+def part_of(function: Any, condition: fd.DirichletBC) -> Any:
+    """The part of a function on which a condition acts."""
+    for index in indices_of(condition.function_space()):
         function = function.sub(index)
     return function
 

@@ -13,13 +13,14 @@ from pyadjoint import no_annotations
 
 from firedrake_models.problem import checks
 from firedrake_models.problem.controls import ControlField, symbol_of
+from firedrake_models.problem.quadrature import with_firedrake_degrees, with_own_degrees
 from firedrake_models.problem.rewriting import (
     Interpolant,
     as_integrals,
     dirichlet_data,
     lift_conditions,
+    part_of,
     parts_of,
-    with_fixed_quadrature,
     without_interpolations,
 )
 from firedrake_models.problem.vectors import Array, local_values, set_local_values
@@ -109,19 +110,20 @@ class SteadyProblem:
             self.bcs, self._lifts, lift = lift_conditions(bcs, data, self.state, fields)
             self.unknown = self.state.copy(deepcopy=True)
             fields = fields | {self.state: self.unknown + lift}
-            spaces = [new for old, new in zip(bcs, self.bcs, strict=True) if new is not old]
-            self._boundary = [condition._indices for condition in spaces]
+            self._boundary = [new for old, new in zip(bcs, self.bcs, strict=True) if new is not old]
         changed = {symbol: field for symbol, field in fields.items() if symbol is not field}
         found: dict[Any, Interpolant] = {}
 
-        def rewritten(form: ufl.Form) -> ufl.Form:
+        def rewritten(form: ufl.Form, with_degrees: Any = with_firedrake_degrees) -> ufl.Form:
             form = without_interpolations(form, found, lambda part: ufl.replace(part, changed))
-            return ufl.replace(with_fixed_quadrature(form), changed)
+            return ufl.replace(with_degrees(form), changed)
 
         self.residual = rewritten(residual)
         if any(checks.mentions(node, self.state) for node in found):
             raise ValueError("A residual that interpolates the state needs TapedSimulator.")
         self.outputs = {name: rewritten(form) for name, form in outputs.items()}
+        # What a checkpoint knows the problem by.
+        self.identifying = [rewritten(f, with_own_degrees) for f in (residual, *outputs.values())]
         self.interpolants = [*self._lifts, *found.values()]
 
     @no_annotations
@@ -134,11 +136,19 @@ class SteadyProblem:
             interpolant.update()
         if self._lifts:
             set_local_values(self.state, state)
-        for lift, indices in zip(self._lifts, self._boundary, strict=True):
-            part = self.state
-            for index in indices:
-                part = part.sub(index)
+        for lift, condition in zip(self._lifts, self._boundary, strict=True):
+            part = part_of(self.state, condition)
             part.dat.data[...] += lift.function.dat.data_ro.reshape(part.dat.data_ro.shape)
+
+    @no_annotations
+    def declared_residual(self, x: Array) -> Array:
+        """This rank's rows of the user's own form, at the point that ``assign`` was last given."""
+        numbers = {
+            symbol_of(field.declared): fd.Constant(x[field.indices][0])
+            for field in self.controls
+            if symbol_of(field.declared) is not field.function
+        }
+        return local_values(fd.assemble(ufl.replace(self.declared[0], numbers)))
 
     def present_controls(self) -> Array:
         """The inputs that the declared controls hold."""

@@ -7,23 +7,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from firedrake import COMM_SELF
 from scipy.linalg import lapack, lu_solve
 
+from firedrake_models.full.newton import Newton
 from firedrake_models.problem import Array
 from firedrake_models.reduced.quadratic import QuadraticTerm
 from firedrake_models.reduced.sampled import SampledTerm
 from pyomo_tunable import EvaluationError
 
-TOLERANCE = 1e-11
-"""Size of the last Newton correction, relative to the full state."""
+FACTORISATION_COST = 10.0
+"""That of the slopes and their factors, in evaluations of the rows."""
 
-ROUND_OFF_TOLERANCE = 1e-9
-"""A relative correction below this that fresh factors cannot reduce is rounding error."""
-
-GOOD_CONTRACTION = 0.1
-"""Newton's method keeps its factors while each correction is this much smaller than the last."""
-
-MAX_NEWTON_STEPS = 40
 SMALLEST_DAMPING = 2.0**-5
 REMEMBERED_SOLUTIONS = 32
 
@@ -200,35 +195,27 @@ class ReducedModel:
                 del self._solutions[oldest_after_centre]
         return solution
 
-    def _newton(self, variables: Array, slopes: Any, factors: Any) -> tuple[Array, Array]:
-        """Damped Newton's method. Returns the root and the rows there."""
+    def _newton(self, start: Array, slopes: Any, factors: Any) -> tuple[Array, Array]:
+        """The root that is reached from ``start`` with these factors, and the rows there."""
+        variables, rows = start.copy(), np.zeros(0)
 
-        def correction(rows: Array) -> Array:
-            step = np.zeros(len(variables))
-            step[: self.size] = -lu_solve(factors, rows[: self.size], check_finite=False)
-            return step
+        def residual(coordinates: Array) -> Array:
+            nonlocal rows
+            variables[: self.size] = coordinates
+            rows = self._rows(variables)
+            return rows[: self.size]
 
-        rows, are_fresh = self._rows(variables), False
-        for _ in range(MAX_NEWTON_STEPS):
-            step, damping = correction(rows), 1.0
-            length = np.linalg.norm(step)
-            scale = self._state_size + np.linalg.norm(variables[: self.size])
-            if length <= TOLERANCE * scale:
-                return variables + step, rows + slopes @ step
-            while True:
-                trial_rows = self._rows(variables + damping * step)
-                contraction = np.linalg.norm(correction(trial_rows)) / length
-                if contraction <= 1 - damping / 4:
-                    variables, rows = variables + damping * step, trial_rows
-                    break
-                if not are_fresh:
-                    break
-                if length <= ROUND_OFF_TOLERANCE * scale:
-                    return variables, rows
-                damping /= 2
-                if damping < SMALLEST_DAMPING:
-                    raise EvaluationError("No damped Newton step improves the reduced solution.")
-            are_fresh = not contraction <= GOOD_CONTRACTION
-            if are_fresh:
-                factors = self._factorise(slopes := self._slopes(variables))
-        raise EvaluationError(f"The reduced solve did not converge in {MAX_NEWTON_STEPS} steps.")
+        def factorise(coordinates: Array) -> None:
+            nonlocal slopes, factors
+            slopes = self._slopes(np.concatenate([coordinates, start[self.size :]]))
+            factors = self._factorise(slopes)
+
+        def back_solve(rhs: Array) -> Array:
+            return lapack.dgetrs(*factors, rhs)[0] if self.size else rhs
+
+        newton = Newton(
+            COMM_SELF, residual, factorise, back_solve, FACTORISATION_COST, (), self._state_size
+        )
+        root = start.copy()
+        root[: self.size] = newton.solve(start[: self.size], SMALLEST_DAMPING, has_factors=True)
+        return root, rows + slopes @ (root - variables)
