@@ -29,6 +29,7 @@ class Level:
         local: its terms that need no solve.
         cost: that of a value and a Jacobian, in any unit that is the same for all levels.
         hessian: None, or ``hessian(x, weights)``.
+        start_values: the outputs at ``local.start``, if they are known without a run.
     """
 
     model: Any
@@ -36,6 +37,7 @@ class Level:
     local: LocalTerms
     cost: float
     hessian: Callable[[Array, Array], Any] | None = None
+    start_values: Array | None = None
 
     @property
     def jacobian(self) -> Callable[[Array], Array]:

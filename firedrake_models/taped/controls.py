@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
@@ -12,6 +13,14 @@ from pyadjoint import AdjFloat, create_overloaded_object
 
 from firedrake_models.full.forms import has_real_part
 from firedrake_models.problem import Array, global_values, set_global_values
+
+CHANGES: WeakKeyDictionary[Any, int] = WeakKeyDictionary()
+"""How often any simulator has given a variable of a tape a new value."""
+
+
+def note_change(variable: Any) -> None:
+    """Tells all simulators on its tape that a variable has a new value."""
+    CHANGES[variable] = CHANGES.get(variable, 0) + 1
 
 
 class Controls:
@@ -50,6 +59,7 @@ class Controls:
         """Puts ``x`` on the tape, and into those of the controls that can be changed."""
         for control, place, value in zip(self.controls, self.places, self.objects(x), strict=True):
             control.update(value)
+            note_change(control.block_variable)
             if isinstance(value, np.ndarray):
                 np.asarray(control.control)[...] = value
             elif not isinstance(value, float):

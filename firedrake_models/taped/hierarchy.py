@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import firedrake as fd
-from firedrake.adjoint_utils import blocks
 from pyadjoint import (
     AdjFloat,
     Control,
@@ -18,9 +17,9 @@ from pyadjoint import (
     set_working_tape,
     stop_annotating,
 )
-from pyadjoint.adjfloat import AdjFloatExprBlock
 from ufl.algorithms import extract_coefficients
 
+from firedrake_models import internals
 from firedrake_models.levels.hierarchy import Coarsening, NotInHierarchy
 from firedrake_models.problem.rewriting import dirichlet_data
 from firedrake_models.taped.replay import TapedModel, is_plain
@@ -49,7 +48,7 @@ def coarser_outputs(outputs: Mapping[str, Any], model: TapedModel) -> list[dict[
                     for name, f in outputs.items()
                 }
             ]
-    except (NotInHierarchy, NotImplementedError, fd.ConvergenceError):
+    except (NotInHierarchy, NotImplementedError, fd.ConvergenceError, internals.Missing):
         return []
     finally:
         pause_annotation()
@@ -77,24 +76,24 @@ class _Copy:
         known = {
             v.output: value for v, value in pairs if isinstance(value, fd.Function | fd.Cofunction)
         }
-        if isinstance(block, AdjFloatExprBlock):
-            result = AdjFloat(block._operator.codegen()(*map(float, inputs)))
-            repeated = AdjFloatExprBlock(block._operator, *inputs, np_operator=block._np_operator)
+        if isinstance(block, internals.AdjFloatExprBlock):
+            repeated, number = internals.repeated_arithmetic(block, inputs)
+            result = AdjFloat(number)
             get_working_tape().add_block(repeated)
             repeated.add_output(result.block_variable)
-        elif isinstance(block, blocks.AssembleBlock):
+        elif isinstance(block, internals.AssembleBlock):
             result = fd.assemble(self._to.expression(block.form, known))
-        elif isinstance(block, blocks.DirichletBCBlock):
+        elif isinstance(block, internals.DirichletBCBlock):
             result = self._to.condition(output.output, inputs[0])
-        elif isinstance(block, blocks.SubfunctionBlock):
+        elif isinstance(block, internals.SubfunctionBlock):
             result = self._new(output.output).assign(inputs[0].subfunctions[block.sub_idx])
-        elif isinstance(block, blocks.FunctionMergeBlock):
+        elif isinstance(block, internals.FunctionMergeBlock):
             result = self._new(output.output).assign(inputs[1])
             result.subfunctions[block.sub_idx].assign(inputs[0])
-        elif isinstance(block, blocks.FunctionAssignBlock):
+        elif isinstance(block, internals.FunctionAssignBlock):
             source = inputs[0] if block.expr is None else self._to.expression(block.expr, known)
             result = self._new(output.output).assign(source)
-        elif isinstance(block, blocks.GenericSolveBlock):
+        elif isinstance(block, internals.GenericSolveBlock):
             result = self._solve(block, known, [c for c in inputs if isinstance(c, fd.DirichletBC)])
         else:
             raise NotInHierarchy

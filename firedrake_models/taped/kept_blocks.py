@@ -10,60 +10,111 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import ufl
-from firedrake.adjoint_utils import blocks as kinds
-from firedrake.adjoint_utils.blocks.solving import extract_subfunction
-from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
 from pyadjoint import AdjFloat
 
-from firedrake_models.full.forms import AssembledForm
+from firedrake_models import internals
+from firedrake_models.full.forms import AssembledForm, has_real_part
 from firedrake_models.full.linear import multiply
-from firedrake_models.problem import Array, local_values, set_local_values
-from firedrake_models.taped import plain
-from firedrake_models.taped.forms import KeptForm, coefficients_of, form_key
-from firedrake_models.taped.solvers import solver_for
+from firedrake_models.internals import as_checkpoint
+from firedrake_models.problem import local_values, set_local_values
+from firedrake_models.taped.assignments import Combination, Copy, Merge, Part
+from firedrake_models.taped.forms import (
+    KeptForm,
+    coefficients_of,
+    form_key,
+    holding,
+    is_plain_form,
+)
+from firedrake_models.taped.kept_solve import KeptSolve
+from firedrake_models.taped.statement import Reading, is_plain_solve
+
+READINGS: WeakKeyDictionary[Any, Reading | None] = WeakKeyDictionary()
+"""How each block that has been checked is run; None if by pyadjoint. It outlasts a simulator,
+because the values that it was checked against do not."""
 
 
 class KeptBlocks:
-    """Takes over the plain solves, integrals, samples and copies among ``blocks``.
+    """Takes over the plain solves, integrals, samples and assignments among ``blocks``.
 
     ``varying`` are the variables that depend on the controls. Blocks that differ only in their
     data, as time steps do, share one solver or assembler.
+
+    Attributes:
+        kept: for each block that is taken over, what runs it.
+        has_adjoints: whether they are taken over on the way back too.
     """
 
     def __init__(self, blocks: Sequence[Any], varying: Collection[Any]) -> None:
+        self._blocks, self._varying = blocks, varying
         given = {variable for block in blocks for variable in block.get_dependencies()}
         meshes = [variable for variable in given if isinstance(variable.output, fd.MeshGeometry)]
-        moves = any(v in varying or v is not v.output.block_variable for v in meshes)
-        self._methods: list[tuple[Any, str, Any]] = [
-            (variable, "add_adj_output", partial(_accumulate, variable))
-            for variable in given
-            if isinstance(variable.output, fd.Function | fd.MeshGeometry)
-        ]
-        shared: dict[Any, Any] = {}
+        self._moves = any(v in varying or v is not v.output.block_variable for v in meshes)
+        self._sums = [v for v in given if isinstance(v.output, fd.Function | fd.MeshGeometry)]
+        self._shared: dict[Any, Any] = {}
+        self.kept: dict[Any, Any] = {}
+        self.has_adjoints = True
         for block in blocks:
-            if type(block) is kinds.DirichletBCBlock and block.get_dependencies():
-                self._methods.append((block, "recompute", partial(_link_data, block)))
-            if (kind := _kind_of(block, moves)) is None:
-                continue
-            key = (kind, *kind.key(block))
-            kept = shared[key] = shared.get(key) or kind(block, moves)
-            self._methods.append((block, "evaluate_adj", partial(_backward, kept, block)))
-            if hasattr(kept, "forward"):
-                self._methods.append((block, "recompute", partial(_forward, kept, block)))
+            self.read(block, READINGS.get(block, Reading.STATED))
+
+    def read(self, block: Any, reading: Reading | None) -> None:
+        """Has a block run in this way from now on; with None, by pyadjoint."""
+        self.kept.pop(block, None)
+        if reading is not None and (found := self._maker(block, reading)):
+            key, make = found
+            self.kept[block] = self._shared[key] = self._shared.get(key) or make()
+
+    def recompute(self, block: Any, markings: bool = False) -> None:
+        """Runs one block forwards."""
+        if hasattr(kept := self.kept.get(block), "forward"):
+            _forward(kept, block, markings)
+        elif type(block) is internals.DirichletBCBlock and block.get_dependencies():
+            # A schedule clears a condition's link to its data, and pyadjoint then takes the last.
+            block.get_outputs()[0].checkpoint = block.get_dependencies()[0]
+        else:
+            with _taped_conditions(block):
+                type(block).recompute(block, **({"markings": True} if markings else {}))
 
     @contextmanager
     def installed(self) -> Iterator[None]:
         """Within this, whoever runs the blocks gets the faster methods."""
-        for owner, name, method in self._methods:
+        methods = [
+            *((v, "add_adj_output", partial(_accumulate, v)) for v in self._sums),
+            *((block, "recompute", partial(self.recompute, block)) for block in self._blocks),
+        ]
+        if self.has_adjoints:
+            methods += [(b, "evaluate_adj", partial(_backward, k, b)) for b, k in self.kept.items()]
+        for owner, name, method in methods:
             setattr(owner, name, method)
         try:
             yield
         finally:
-            for owner, name, _ in self._methods:
-                delattr(owner, name)
+            for owner, name, _ in methods:
+                vars(owner).pop(name, None)
+
+    def _maker(self, block: Any, reading: Reading) -> tuple[Any, Any] | None:
+        """What the blocks that can share a kept one have in common, and what makes that."""
+        kind: Any = type(block)
+        if is_plain_solve(block):
+            return KeptSolve.key(block, reading), partial(KeptSolve, block, self._moves, reading)
+        if kind is internals.FunctionAssignBlock:
+            kind = Copy if block.expr is None else Combination
+            return (kind, kind) if kind.takes(block, self._varying) else None
+        if kind in (internals.SubfunctionBlock, internals.FunctionMergeBlock):
+            kind = Part if kind is internals.SubfunctionBlock else Merge
+            key = kind, id(block.get_dependencies()[-1].output)
+            return (key, partial(kind, block)) if kind.takes(block, self._varying) else None
+        if kind is not internals.AssembleBlock:
+            return None
+        if is_plain_form(block.form):
+            return form_key(block.form), partial(_Integral, block, self._moves)
+        if isinstance(block.form, ufl.Interpolate) and _is_sampling(block.form) and not self._moves:
+            spaces = block.form.ufl_operands[0].function_space(), block.form.function_space()
+            return spaces, partial(_Sampling, *spaces)
+        return None
 
 
 def _forward(kept: Any, block: Any, markings: bool = False) -> None:
@@ -80,9 +131,21 @@ def _backward(kept: Any, block: Any, markings: bool = False) -> None:
             variable.add_adj_output(gradient)
 
 
-def _link_data(block: Any, markings: bool = False) -> None:
-    """A schedule clears a condition's link to its data, and pyadjoint then takes the last data."""
-    block.get_outputs()[0].checkpoint = block.get_dependencies()[0]
+@contextmanager
+def _taped_conditions(block: Any) -> Iterator[None]:
+    """pyadjoint's copy of a variational solver reads the Dirichlet data's present values."""
+    is_solver = type(block) is internals.NonlinearVariationalSolveBlock
+    given = block.get_dependencies() if is_solver else ()
+    links = [v.checkpoint for v in given if isinstance(v.output, fd.DirichletBC) and v.checkpoint]
+    links = [link for link in links if isinstance(link.output, fd.Function)]
+    present = [local_values(link.output) for link in links]
+    for link in links:
+        set_local_values(link.output, local_values(link.saved_output))
+    try:
+        yield
+    finally:
+        for link, values in zip(links, present, strict=True):
+            set_local_values(link.output, values)
 
 
 def _accumulate(variable: Any, gradient: Any) -> None:
@@ -94,138 +157,56 @@ def _accumulate(variable: Any, gradient: Any) -> None:
         type(variable).add_adj_output(variable, gradient)
 
 
-def _holding(kind: Any, space: Any, values: Array) -> Any:
-    result = kind(space)
-    set_local_values(result, values)
-    return result
-
-
-def _kind_of(block: Any, moves: bool) -> Any:
-    if type(block) is kinds.FunctionAssignBlock:
-        return _Copy if plain.is_copy(block) else None
-    if type(block) is not kinds.AssembleBlock:
-        return _Solve if plain.is_plain_solve(block) else None
-    if isinstance(block.form, ufl.Interpolate):
-        return _Sampling if plain.is_sampling(block.form) and not moves else None
-    return _Integral if plain.is_plain_form(block.form) and not block.form.arguments() else None
-
-
-class _Copy:
-    """An assignment of one function to another. Forwards, pyadjoint does not even copy."""
-
-    def __init__(self, block: Any, moves: bool) -> None:
-        self._space = block.get_dependencies()[0].output.function_space().dual()
-
-    @staticmethod
-    def key(block: Any) -> tuple[Any, ...]:
-        return (id(block.get_dependencies()[0].output),)
-
-    def backward(self, block: Any, seed: Any, wanted: list[Any]) -> Iterator[tuple[Any, Any]]:
-        yield wanted[0], _holding(fd.Cofunction, self._space, local_values(seed))
-
-
 class _Integral:
-    """An assembled number."""
+    """An assembled number or cofunction."""
 
     def __init__(self, block: Any, moves: bool) -> None:
         self._kept = KeptForm(block.form, coefficients_of(block.form), moves)
-        self._value = AssembledForm(self._kept.form)
+        self._value = AssembledForm(form := self._kept.form)
+        self._seeds = {test: fd.Function(test.function_space()) for test in form.arguments()}
+        self._weighted = ufl.replace(form, self._seeds)
 
-    @staticmethod
-    def key(block: Any) -> tuple[Any, ...]:
-        return form_key(block.form)
-
-    def forward(self, block: Any) -> AdjFloat:
+    def forward(self, block: Any) -> Any:
         self._kept.load(block, coefficients_of(block.form))
+        for seed in self._seeds.values():
+            dual = seed.function_space().dual()
+            return as_checkpoint(holding(fd.Cofunction, dual, self._value.assemble()))
         return AdjFloat(self._value.assemble())
 
     def backward(self, block: Any, seed: Any, wanted: list[Any]) -> Iterator[tuple[Any, Any]]:
         own = self._kept.load(block, coefficients_of(block.form))
-        return self._kept.gradients(self._kept.form, own, wanted, float(seed))
+        for function in self._seeds.values():
+            set_local_values(function, local_values(seed))
+        return self._kept.gradients(
+            self._weighted, own, wanted, 1.0 if self._seeds else float(seed)
+        )
 
 
 class _Sampling:
     """A function's values at points, by a matrix."""
 
-    def __init__(self, block: Any, moves: bool) -> None:
-        self._source, self._target = self.key(block)
-        self._matrix = AssembledForm(fd.interpolate(fd.TrialFunction(self._source), self._target))
-
-    @staticmethod
-    def key(block: Any) -> tuple[Any, ...]:
-        return block.form.ufl_operands[0].function_space(), block.form.function_space()
+    def __init__(self, source: Any, target: Any) -> None:
+        self._source, self._target = source, target
+        self._matrix = AssembledForm(fd.interpolate(fd.TrialFunction(source), target))
 
     def forward(self, block: Any) -> Any:
         given = local_values(block.get_dependencies()[0].saved_output)
         samples = multiply(self._matrix.assemble(0), given)
-        return maybe_disk_checkpoint(_holding(fd.Function, self._target, samples))
+        return as_checkpoint(holding(fd.Function, self._target, samples))
 
     def backward(self, block: Any, seed: Any, wanted: list[Any]) -> Iterator[tuple[Any, Any]]:
         gradient = multiply(self._matrix.assemble(0), local_values(seed), transpose=True)
-        yield wanted[0], _holding(fd.Cofunction, self._source.dual(), gradient)
+        yield wanted[0], holding(fd.Cofunction, self._source.dual(), gradient)
 
 
-class _Solve:
-    """A variational solve and its adjoint."""
-
-    def __init__(self, block: Any, moves: bool) -> None:
-        space = block.function_space
-        unknown = fd.Function(space) if block.linear else block.func
-        residual = fd.action(block.lhs, unknown) - block.rhs if block.linear else block.lhs
-        self._kept = kept = KeptForm(residual, coefficients_of(block.lhs, block.rhs), moves)
-        self._unknown, self._adjoint = kept.own.get(unknown, unknown), fd.Function(space)
-        self._weighted = ufl.replace(kept.form, {kept.form.arguments()[0]: self._adjoint})
-        self._data = {
-            id(condition): fd.Function(condition.function_space())
-            for condition in block.bcs
-            if isinstance(condition._original_arg, fd.Function)
-        }
-        conditions = [
-            c.reconstruct(g=self._data[id(c)]) if id(c) in self._data else c for c in block.bcs
-        ]
-        self._solver = solver_for(
-            kept.form, self._unknown, conditions, plain.is_linear(block), block.forward_kwargs
-        )
-
-    @staticmethod
-    def key(block: Any) -> tuple[Any, ...]:
-        is_unknown = (f is block.func for f in coefficients_of(block.lhs, block.rhs))
-        # Two equations of one shape would take turns in one solver, each with its own matrix.
-        functions = tuple(map(id, block.lhs.coefficients()))
-        return (
-            form_key(block.lhs, block.rhs),
-            tuple(is_unknown),
-            tuple(map(id, block.bcs)),
-            (plain.is_linear(block), functions, repr(block.forward_kwargs)),
-        )
-
-    def forward(self, block: Any) -> Any:
-        self._kept.load(block, coefficients_of(block.lhs, block.rhs))
-        for variable in block.get_dependencies():
-            if id(variable.output) in self._data:
-                self._data[id(variable.output)].assign(variable.saved_output.function_arg)
-        if block.linear:
-            set_local_values(self._unknown, 0.0)
-        self._solver.solve()
-        return maybe_disk_checkpoint(self._unknown.copy(deepcopy=True))
-
-    def backward(self, block: Any, seed: Any, wanted: list[Any]) -> Iterator[tuple[Any, Any]]:
-        own = self._kept.load(block, coefficients_of(block.lhs, block.rhs))
-        set_local_values(self._unknown, local_values(block.get_outputs()[0].saved_output))
-        set_local_values(self._adjoint, self._solver.adjoint(local_values(seed)))
-        guess = None if block.linear else block.func
-        data = [variable for variable in wanted if variable.output is not guess]
-        yield from self._kept.gradients(self._weighted, own, data, -1.0)
-        controlled = {id(v.output): v for v in wanted if isinstance(v.output, fd.DirichletBC)}
-        if not controlled:
-            return
-        reaction = self._kept.slope(self._weighted, self._unknown)
-        left = local_values(seed) - (reaction.assemble() if reaction else 0)
-        # Where conditions overlap the later one holds, and the earlier has no effect.
-        for condition in reversed(block.bcs):
-            boundary = _holding(fd.Function, block.function_space, left)
-            if variable := controlled.pop(id(condition), None):
-                part = extract_subfunction(boundary.copy(deepcopy=True), condition.function_space())
-                yield variable, [condition.reconstruct(g=part)]
-            condition.zero(boundary)
-            left = local_values(boundary)
+def _is_sampling(form: Any) -> bool:
+    """Whether an interpolation takes a function's values at the vertices of a point cloud."""
+    (operand,), target = form.ufl_operands, form.argument_slots()[0]
+    return (
+        isinstance(operand, fd.Function)
+        and isinstance(target, ufl.Coargument)
+        and len(operand.function_space()) == 1
+        and not has_real_part(operand.function_space())
+        and internals.parent_mesh(form.function_space().mesh()) is operand.function_space().mesh()
+        and form.options.subset is None
+    )

@@ -10,33 +10,33 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.adjoint_utils.blocks import AssembleBlock, DirichletBCBlock, GenericSolveBlock
-from pyadjoint.adjfloat import AdjFloatExprBlock
 from ufl.corealg.traversal import unique_pre_traversal
 
+from firedrake_models.internals import (
+    AdjFloatExprBlock,
+    AssembleBlock,
+    DirichletBCBlock,
+)
 from firedrake_models.levels.coarse import Level
 from firedrake_models.levels.fields import BOUNDARY, EVERYWHERE, Field, regions_of
 from firedrake_models.levels.local import LocalTerm, LocalTerms, local_terms
 from firedrake_models.problem import Array, local_values
+from firedrake_models.problem.rewriting import indices_of
 from firedrake_models.taped.controls import is_field
-from firedrake_models.taped.forms import constants_of
-from firedrake_models.taped.replay import Run, TapedModel
+from firedrake_models.taped.forms import constants_of, parts_of
+from firedrake_models.taped.replay import TapedModel
+from firedrake_models.taped.run import Run
 from firedrake_models.taped.shapes import displacements
 
-BLOCK_COST = 1000
-"""What pyadjoint spends on a solve in Python, in unknowns of a direct solve in two dimensions."""
 
-
-def taped_level(model: TapedModel, start: Array) -> Level:
-    """The model with its fields, its terms that need no solve, and its cost.
+def taped_level(model: TapedModel, start: Array, cost: float = 0.0) -> Level:
+    """The model with its fields, and its terms that need no solve.
 
     Its meshes have to be at rest.
     """
     blocks = [block for run in model.runs for block in run.blocks]
     terms = [term for run in model.runs for term in _local_terms(run, model)]
     outputs = sum(len(run.functionals) for run in model.runs)
-    solves = [block for block in blocks if isinstance(block, GenericSolveBlock)]
-    cost = BLOCK_COST + sum(BLOCK_COST + block.function_space.dim() for block in solves)
     return Level(model, _fields(model, blocks), LocalTerms(terms, outputs, start), cost)
 
 
@@ -55,7 +55,7 @@ def _fields(model: TapedModel, blocks: list[Any]) -> list[Field]:
             if isinstance(block, DirichletBCBlock):
                 regions |= regions_of(function, [], [block.get_outputs()[0].output.sub_domain])
             else:
-                forms = [part for part in _parts(block) if isinstance(part, ufl.Form)]
+                forms = [part for part in parts_of(block) if isinstance(part, ufl.Form)]
                 regions |= regions_of(function, forms, []) or {EVERYWHERE}
         regions |= {BOUNDARY} if control.block_variable in moves else set()
         is_h1 = control.riesz_map == "H1" or control.block_variable in moves
@@ -112,12 +112,12 @@ def _linear_weights(run: Run, functional: Any) -> Iterator[tuple[Any, float]]:
 def identity(model: TapedModel, comm: Any) -> str:
     """Text that changes with the meshes, the equations and the data, but not with the start."""
     digest, seen = hashlib.sha256(), set(model.controls.variables)
-    for run in model.runs:
+    for run in model.taped_runs:
         digest.update(
             repr([getattr(each, "scale", 1) for each in run.functionals.values()]).encode()
         )
         for block in run.blocks:
-            facts = [type(block).__name__, *map(_structure, _parts(block))]
+            facts = [type(block).__name__, *map(_structure, parts_of(block))]
             for variable in block.get_dependencies():
                 facts += [] if variable in seen else [_content(variable.saved_output)]
                 seen.add(variable)
@@ -125,17 +125,6 @@ def identity(model: TapedModel, comm: Any) -> str:
             digest.update(repr(facts).encode())
     whole = hashlib.sha256(b"".join(comm.allgather(digest.digest())))
     return f"{model.controls.count} taped inputs, {whole.hexdigest()[:16]}"
-
-
-def _parts(block: Any) -> list[Any]:
-    """The forms and expressions of a block."""
-    parts = [getattr(block, name, None) for name in ("lhs", "rhs", "form", "expr")]
-    parts = [
-        p
-        for part in parts
-        for p in (part.components() if isinstance(part, ufl.FormSum) else [part])
-    ]
-    return [part for part in parts if isinstance(part, ufl.Form | ufl.core.expr.Expr)]
 
 
 def _structure(part: Any) -> Any:
@@ -151,7 +140,7 @@ def _structure(part: Any) -> Any:
 def _content(value: Any) -> Any:
     """Fixed data on this rank, to six digits."""
     if isinstance(value, fd.DirichletBC):
-        return value.sub_domain, value._indices, _content(value.function_arg)
+        return value.sub_domain, indices_of(value.function_space()), _content(value.function_arg)
     if isinstance(value, fd.MeshGeometry):
         return _content(value.coordinates)
     if isinstance(value, fd.Function | fd.Cofunction):

@@ -7,7 +7,9 @@ from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
-from firedrake.adjoint_utils.blocks import AssembleBlock, GenericSolveBlock
+
+from firedrake_models.internals import AssembleBlock, GenericSolveBlock
+from firedrake_models.problem import local_values, set_local_values
 
 
 def resting_places(blocks: Sequence[Any], varying: Collection[Any]) -> dict[Any, Any]:
@@ -20,16 +22,30 @@ def resting_places(blocks: Sequence[Any], varying: Collection[Any]) -> dict[Any,
 
 
 @contextmanager
+def kept_in_place(blocks: Sequence[Any]) -> Iterator[None]:
+    """Puts the meshes of some blocks back afterwards. To read one from a tape moves it."""
+    given = (variable.output for block in blocks for variable in block.get_dependencies())
+    with _restored({mesh for mesh in given if isinstance(mesh, fd.MeshGeometry)}):
+        yield
+
+
+@contextmanager
 def at_rest(places: Collection[Any]) -> Iterator[None]:
     """Puts meshes at these variables for a while. A mesh is otherwise where a run has left it."""
-    present = {v.output: v.output.coordinates.copy(deepcopy=True) for v in places}
-    for variable in places:
-        _ = variable.saved_output  # which sets the coordinates
+    with _restored({variable.output for variable in places}):
+        for variable in places:
+            _ = variable.saved_output  # which sets the coordinates
+        yield
+
+
+@contextmanager
+def _restored(meshes: Collection[Any]) -> Iterator[None]:
+    present = {mesh: local_values(mesh.coordinates) for mesh in meshes}
     try:
         yield
     finally:
         for mesh, coordinates in present.items():
-            mesh.coordinates.assign(coordinates)
+            set_local_values(mesh.coordinates, coordinates)
 
 
 def displacements(blocks: Sequence[Any]) -> set[Any]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
@@ -12,15 +13,19 @@ import pyomo.environ as pyo
 from pyadjoint import no_annotations
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
+from firedrake_models import internals
 from firedrake_models.inputs import check_count, new_variables, values_of
 from firedrake_models.levels.builder import multilevel_builder
 from firedrake_models.levels.fields import metric_of
 from firedrake_models.problem import Array
-from firedrake_models.taped.controls import Controls, flatten
+from firedrake_models.taped.audit import WrongReplay, audit
+from firedrake_models.taped.controls import CHANGES, Controls, flatten
 from firedrake_models.taped.hierarchy import coarser_outputs
+from firedrake_models.taped.prices import Prices
 from firedrake_models.taped.reading import identity, taped_level
-from firedrake_models.taped.replay import TapedModel, dependents
+from firedrake_models.taped.replay import TapedModel
 from firedrake_models.taped.shapes import at_rest
+from firedrake_models.taped.slopes import SlopeCheck
 from pyomo_tunable import TunableBlock
 
 NOT_TAPED = (
@@ -45,20 +50,31 @@ class TapedSimulator:
     ) -> None:
         self._full = _model(outputs, outputs, "outputs")
         self._names = list(outputs)
+        self._comm = _communicator(outputs, self._full)
+        # A run changes what a schedule leaves on its tape.
+        is_scheduled = any(run.is_scheduled for run in self._full.taped_runs)
+        known = identity(self._full, self._comm) if is_scheduled else None
+        taped = _taped_outputs(outputs, self._full)
+        _audit(self._full, self._comm)
+        if any(run.has_changed for run in self._full.runs):
+            taped = None
+        self._identity = known or identity(self._full, self._comm)
         coarse = [coarse] if isinstance(coarse, Mapping) else list(coarse)
-        self._coarse = [
-            _model(other, outputs, f"coarse[{index}]")
-            for index, other in enumerate(coarse or coarser_outputs(outputs, self._full))
-        ]
+        prices = Prices(self._full)
+        if not coarse and prices.pays(0.0):
+            coarse = list(coarser_outputs(outputs, self._full))
+        given = [_model(other, outputs, f"coarse[{index}]") for index, other in enumerate(coarse)]
+        costs = [prices.of(model) for model in (*given, self._full)]
+        if costs != sorted(costs):
+            raise ValueError("List coarser tapes only, the coarsest first.")
+        self._coarse = [model for model in given if prices.pays(prices.of(model))]
         models = (self._full, *self._coarse)
         with at_rest([variable for model in models for variable in model.resting]):
-            self._level, *levels = (taped_level(model, _present_values(model)) for model in models)
-            costs = [level.cost for level in (*levels, self._level)]
-            if costs != sorted(costs):
-                raise ValueError("List coarser tapes only, the coarsest first.")
+            fine, *levels = (taped_level(m, _present_values(m), prices.of(m)) for m in models)
+            self._level = replace(
+                fine, model=SlopeCheck(self._full, self._names), start_values=taped
+            )
             self._builder = multilevel_builder(self._level, levels)
-        self._comm = _communicator(outputs, self._full)
-        self._identity = identity(self._full, self._comm)
 
     @no_annotations
     def variables(self, **keywords: Any) -> pyo.Var:
@@ -71,7 +87,7 @@ class TapedSimulator:
         return TunableBlock(
             inputs=inputs,
             outputs=self._names,
-            value=self._full.value,
+            value=self._level.model.value,
             jacobian=self._level.jacobian,
             surrogate=self._builder,
             comm=self._comm,
@@ -129,14 +145,29 @@ def _model(outputs: Any, names: Any, where: str) -> TapedModel:
     return model
 
 
+def _audit(model: TapedModel, comm: Any) -> None:
+    """Checks the replay, and brings the tapes' fixed data up to date. All ranks refuse together."""
+    reason = None
+    try:
+        for run in model.taped_runs:
+            if run.keeps:
+                audit(run)
+    except WrongReplay as error:
+        reason = str(error)
+    except internals.Missing as missing:
+        missing.warn("The tape's replay is not checked.")
+    if reason := next(filter(None, comm.allgather(reason)), None):
+        raise ValueError(reason)
+    model.refresh()
+
+
 def _check_dependences(model: TapedModel, names: list[str], where: str) -> None:
-    if any(run.tape is None for run in model.runs):
+    if any(not run.has_tape for run in model.runs):
         return
     used = set()
     for run in model.runs:
-        reached = dependents(run.tape, model.controls)
         for index, functional in run.functionals.items():
-            if functional.functional.block_variable not in reached:
+            if functional.functional.block_variable not in run.varying:
                 raise ValueError(f"{where}[{names[index]!r}] depends on no control. {NOT_TAPED}")
             used.add(functional.functional.block_variable)
         used.update(variable for block in run.blocks for variable in block.get_dependencies())
@@ -162,6 +193,18 @@ def _present_values(model: TapedModel) -> Array:
         )
         values.append(flatten(control.tape_value() if is_own else control.control))
     return np.concatenate(values)
+
+
+def _taped_outputs(outputs: Mapping[str, Any], model: TapedModel) -> Array | None:
+    """What the script computed, if that was for the controls' present values."""
+    controls = model.controls.controls
+    for run in model.runs:
+        if not run.has_tape or run.whole.recompute_count or any(v in CHANGES for v in run.inputs):
+            return None
+    taped = np.concatenate([flatten(control.tape_value()) for control in controls])
+    if not np.array_equal(taped, _present_values(model)):
+        return None
+    return np.array([each.scale * float(each.functional) for each in outputs.values()])
 
 
 def _communicator(outputs: Mapping[str, Any], model: TapedModel) -> Any:

@@ -3,88 +3,65 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from petsctools import flatten_parameters
-from scipy import sparse
-from scipy.sparse.linalg import splu
 from ufl.algorithms import expand_derivatives
 
+from firedrake_models import internals
+from firedrake_models.full.continuation import SMALLEST_DAMPING
 from firedrake_models.full.forms import AssembledForm, free_rows
-from firedrake_models.full.linear import Factors, SparseFactors
+from firedrake_models.full.iterative import product_of
+from firedrake_models.full.linear import CheckedFactors, Factors
+from firedrake_models.full.newton import FULL_STEPS, Newton
+from firedrake_models.full.nullspace import BorderedFactors, given_basis
+from firedrake_models.full.residuals import checked_solution, rows_of_fields
 from firedrake_models.problem import Array, local_values, set_local_values
+from firedrake_models.taped.forms import Loads, constants_of
+from pyomo_tunable import EvaluationError
 
-# The options that leave a solver what it is by default: plain Newton steps with a factorisation.
-DIRECT = {
-    "snes_type": ("newtonls", "ksponly"),
-    "snes_linesearch_type": ("basic", "none"),
-    "mat_type": ("aij",),
-    "ksp_type": ("preonly",),
-    "pc_type": ("lu", "cholesky"),
-    "pc_factor_mat_solver_type": ("mumps",),
-}
-TOLERANCES = {"snes_rtol": 1e-8, "snes_atol": 1e-50, "snes_stol": 1e-8, "snes_max_it": 50}
-HARMLESS = ("ksp_rtol", "ksp_atol", "mat_mumps_icntl_14", "pc_factor_mat_mumps_icntl_14")
+FACTORISATION_COST = 7.0
+"""That of a matrix and its factors, in residuals with their back-solves."""
 
-CONTRACTION = 0.02
-"""A factorisation serves for another step if the last one left no more of the residual."""
+CONVERGED = 1e-6
+"""With a looser ``snes_rtol`` or ``snes_stol``, it matters where Firedrake's iteration stops."""
 
-FURTHER = 1e-4
-"""Newton's last step ends far below the tolerance. Steps with old factors go this much further."""
+ADJOINT_ERROR = 1e-5
+"""The share of an equation's terms that the user's linear solver may leave in an adjoint."""
 
-
-SMALL = 40_000
-"""Up to this many entries in a matrix, a call of MUMPS costs more than its arithmetic."""
-
-
-class SmallFactors:
-    """LU factors by SuperLU, on one rank."""
-
-    def __init__(self, matrix: Any) -> None:
-        self._matrix = matrix
-
-    def update(self) -> None:
-        """Factorise the matrix's present values. Its rows, read as columns, are its transpose."""
-        transposed = sparse.csc_array(self._matrix.getValuesCSR()[::-1], self._matrix.getSize())
-        try:
-            self._factors = splu(transposed, "MMD_AT_PLUS_A", 0.1)
-        except RuntimeError as error:
-            raise fd.ConvergenceError(f"The Jacobian has no factors: {error}.") from error
-
-    def solve(self, rhs: Array, transpose: bool = False) -> Array:
-        """One forward and backward substitution."""
-        return self._factors.solve(rhs, "N" if transpose else "T")
-
-
-def _factors_of(matrix: Any, unknown: fd.Function) -> Factors:
-    if unknown.comm.size == 1 and matrix.getInfo()["nz_used"] <= SMALL:
-        return SmallFactors(matrix)
-    return SparseFactors(matrix, unknown.function_space().mesh().unique().topological_dimension)
-
-
-def _norms(comm: Any, *vectors: Array) -> Array:
-    with np.errstate(over="ignore", invalid="ignore"):
-        squares = np.array([vector @ vector for vector in vectors])
-    return np.sqrt(comm.allreduce(squares) if comm.size > 1 else squares)
+NULL_SPACES = ("nullspace", "transpose_nullspace")
 
 
 class Equation:
-    """``residual == 0``, for the ``unknown``. A linear one takes a single Newton step."""
+    """``residual + loads == 0`` for the ``unknown``. If it ``is_linear``, one step solves it."""
 
     def __init__(
-        self, residual: ufl.Form, unknown: fd.Function, conditions: Sequence[Any], is_linear: bool
+        self,
+        residual: ufl.Form,
+        loads: Loads,
+        unknown: fd.Function,
+        conditions: Sequence[Any],
+        is_linear: bool,
     ) -> None:
-        self.residual, self.unknown, self.conditions = residual, unknown, tuple(conditions)
+        self.residual, self.loads, self.unknown = residual, loads, unknown
+        self.conditions, self.is_linear = tuple(conditions), is_linear
         self.jacobian = expand_derivatives(fd.derivative(residual, unknown))
-        self.is_linear = is_linear or unknown not in self.jacobian.coefficients()
+        self.free_rows = free_rows(unknown.function_space(), self.conditions)
+        self.fields = rows_of_fields(unknown.function_space())
+        self._integrals = AssembledForm(residual)
         meshes = [mesh.coordinates for mesh in self.jacobian.ufl_domains()]
         self._functions = [*self.jacobian.coefficients(), *meshes]
-        self._constants = list(ufl.algorithms.extract_type(self.jacobian, fd.Constant))
+        self._constants = constants_of(self.jacobian)
         self._data, self._version = np.zeros(0), 0
+
+    def left_by(self, state: Array) -> Array:
+        """What a state leaves of the equations. The unknown takes its values."""
+        set_local_values(self.unknown, state)
+        loads = (weight * local_values(load) for weight, load in self.loads)
+        return sum(loads, start=self._integrals.assemble()) * self.free_rows
 
     def version(self) -> int:
         """A number that changes when the Jacobian does. The call is collective."""
@@ -98,69 +75,77 @@ class Equation:
 class DirectSolver:
     """Newton's method, whose factors serve the adjoint and all runs with the same matrix."""
 
-    def __init__(self, equation: Equation, options: Mapping[str, Any]) -> None:
-        self._equation = equation
-        self._limits = {name: float(options.get(name, usual)) for name, usual in TOLERANCES.items()}
-        self._residual = AssembledForm(equation.residual)
+    def __init__(self, equation: Equation, options: Mapping[str, Any], nullspace: Any) -> None:
+        self._equation, space = equation, equation.unknown.function_space()
+        self._basis = None if nullspace is None else given_basis(nullspace, space)
         self._jacobian = AssembledForm(equation.jacobian, equation.conditions)
-        self._free = free_rows(equation.unknown.function_space(), equation.conditions)
         self._factors: Any = None
         self._version = 0
+        is_plain = options.get("snes_linesearch_type", "basic") in ("basic", "none")
+        self._damping = FULL_STEPS if is_plain else SMALLEST_DAMPING
+        self._newton = Newton(
+            space.comm,
+            equation.left_by,
+            self._factorise,
+            lambda rhs: self._factors.solve(rhs),
+            FACTORISATION_COST,
+            equation.fields,
+            max_steps=int(options.get("snes_max_it", 50)),
+        )
+
+    @staticmethod
+    def stands_for(options: Mapping[str, Any]) -> bool:
+        """Whether the options ask for Newton's method with a factorisation, and for its limit."""
+        is_assembled = options.get("mat_type", "aij") in ("aij", "baij", "sbaij")
+        return (
+            options.get("pc_type", "lu" if is_assembled else "") in ("lu", "cholesky")
+            and options.get("snes_type", "newtonls") in ("newtonls", "ksponly")
+            and all(float(options.get(name, 0)) <= CONVERGED for name in ("snes_rtol", "snes_stol"))
+        )
 
     def solve(self) -> None:
-        """Replaces the unknown's first guess by the solution."""
-        unknown, limits = self._equation.unknown, self._limits
-        for condition in self._equation.conditions:
-            condition.apply(unknown)
-        state, residual = local_values(unknown), self._residual.assemble() * self._free
-        (size,), is_fresh = _norms(unknown.comm, residual), True
-        enough = max(limits["snes_rtol"] * size, limits["snes_atol"])
-        steps = 0
-        while steps < limits["snes_max_it"] and np.isfinite(size):
-            steps += is_fresh
-            step = (self._present_factors() if is_fresh else self._factors).solve(residual)
-            state -= step
-            set_local_values(unknown, state)
-            if self._equation.is_linear:
-                return
-            residual = self._residual.assemble() * self._free
-            before, (size, length, whole) = size, _norms(unknown.comm, residual, step, state)
-            short = limits["snes_stol"] * whole * (1 if is_fresh else FURTHER)
-            is_fresh = not size < CONTRACTION * before
-            if size <= enough * (1 if is_fresh else FURTHER) or length <= short:
-                return
-        raise fd.ConvergenceError(f"Newton's method left a residual of {size:.1e}.")
+        """Replaces the unknown's first guess, which meets the conditions, by the solution."""
+        equation = self._equation
+        state = local_values(equation.unknown)
+        if equation.is_linear:
+            state -= self._present_factors().solve(equation.left_by(state))
+        else:
+            state = self._newton.solve(state, self._damping)
+        set_local_values(equation.unknown, state)
 
     def adjoint(self, seed: Array) -> Array:
         """The solution with the transposed Jacobian at the unknown's present value."""
-        return self._present_factors().solve(seed * self._free, transpose=True)
+        return self._present_factors().solve(seed * self._equation.free_rows, transpose=True)
+
+    def _factorise(self, state: Array) -> None:
+        set_local_values(self._equation.unknown, state)
+        self._present_factors()
 
     def _present_factors(self) -> Factors:
         if (version := self._equation.version()) != self._version:
             self._version, matrix = 0, self._jacobian.assemble()
-            self._factors = self._factors or _factors_of(matrix, self._equation.unknown)
+            if self._factors is None:
+                make = partial(CheckedFactors, space=self._equation.unknown.function_space())
+                basis = self._basis
+                self._factors = (
+                    make(matrix) if basis is None else BorderedFactors(matrix, basis, make)
+                )
             self._factors.update()
             self._version = version
         return self._factors
 
 
 class GivenSolver:
-    """Firedrake's solvers with the user's options. A matrix is assembled only when it changes."""
+    """Firedrake's solvers with the user's options. A matrix is assembled only when it changes.
 
-    def __init__(self, equation: Equation, keywords: Mapping[str, Any], is_linear: bool) -> None:
+    ``keywords`` are those of ``solve``. Its ``J`` and ``Jp`` serve the way forwards.
+    """
+
+    def __init__(self, equation: Equation, keywords: Mapping[str, Any]) -> None:
         self._equation, self._keywords = equation, dict(keywords)
+        self._matrices = {name: self._keywords.pop(name, None) for name in ("J", "Jp")}
         space = equation.unknown.function_space()
         self._seed, self._adjoint = fd.Cofunction(space.dual()), fd.Function(space)
-        problem = fd.NonlinearVariationalProblem(
-            equation.residual,
-            equation.unknown,
-            list(equation.conditions),
-            equation.jacobian,
-            is_linear=is_linear,
-        )
-        problem._constant_jacobian = equation.is_linear
-        solver = fd.LinearVariationalSolver if is_linear else fd.NonlinearVariationalSolver
-        self._forward = solver(problem, **keywords)
         self._versions: dict[Any, int] = {}
 
     def solve(self) -> None:
@@ -169,46 +154,64 @@ class GivenSolver:
 
     def adjoint(self, seed: Array) -> Array:
         """The solution with the transposed Jacobian at the unknown's present value."""
-        set_local_values(self._seed, seed)
-        set_local_values(self._adjoint, 0.0)
-        self._run(self._backward)
-        return local_values(self._adjoint)
+        equation, solver = self._equation, self._backward
+
+        def solve(rhs: Array) -> Array:
+            set_local_values(self._seed, rhs)
+            set_local_values(self._adjoint, 0.0)
+            self._run(solver)
+            return local_values(self._adjoint)
+
+        comm, seed = equation.unknown.comm, seed * equation.free_rows
+        if (nullspace := self._keywords.get("nullspace")) is not None:
+            basis = given_basis(nullspace, equation.unknown.function_space())
+            seed = seed - basis @ comm.allreduce(seed @ basis)
+        product = partial(product_of, solver)
+        return checked_solution(comm, equation.fields, solve, product, seed, ADJOINT_ERROR)
 
     def _run(self, solver: Any) -> None:
         version = self._equation.version()
-        solver._ctx._jacobian_assembled = self._versions.pop(solver, 0) == version
-        solver.solve()
+        if self._versions.pop(solver, 0) != version:
+            internals.invalidate_jacobian(solver)
+        try:
+            solver.solve()
+        except fd.ConvergenceError as error:
+            raise EvaluationError(f"The taped computation failed: {error}") from error
         self._versions[solver] = version
 
     @cached_property
+    def _forward(self) -> Any:
+        equation, given = self._equation, self._matrices
+        problem = fd.NonlinearVariationalProblem(
+            sum((weight * load for weight, load in equation.loads), start=equation.residual),
+            equation.unknown,
+            list(equation.conditions),
+            given["J"] or equation.jacobian,
+            given["Jp"],
+        )
+        if equation.is_linear and not any(given.values()):
+            internals.hold_jacobian(problem)
+        return fd.NonlinearVariationalSolver(problem, **self._with(self._keywords))
+
+    @cached_property
     def _backward(self) -> Any:
-        parameters = self._keywords.get("solver_parameters") or {}
-        linear = {name: value for name, value in parameters.items() if not name.startswith("snes")}
+        keywords, preconditioner = self._keywords, self._matrices["Jp"]
+        options = {k: v for k, v in keywords["solver_parameters"].items() if k[:4] != "snes"}
         problem = fd.LinearVariationalProblem(
             fd.adjoint(self._equation.jacobian),
             self._seed,
             self._adjoint,
             [condition.reconstruct(g=0) for condition in self._equation.conditions],
+            preconditioner and fd.adjoint(preconditioner),
             constant_jacobian=True,
         )
-        return fd.LinearVariationalSolver(problem, **self._keywords | {"solver_parameters": linear})
+        # The seed's size is arbitrary.
+        changed: dict[str, Any] = {"solver_parameters": options | {"ksp_atol": 0.0}}
+        if all(keywords.get(name) is not None for name in NULL_SPACES):
+            changed |= dict(zip(NULL_SPACES, map(keywords.get, NULL_SPACES[::-1]), strict=True))
+        return fd.LinearVariationalSolver(problem, **self._with(keywords | changed))
 
-
-def solver_for(
-    residual: ufl.Form,
-    unknown: fd.Function,
-    conditions: Sequence[Any],
-    is_linear: bool,
-    keywords: Mapping[str, Any],
-) -> DirectSolver | GivenSolver:
-    """The solver of ``residual == 0`` that does what these keywords of ``solve`` ask for."""
-    options = flatten_parameters(keywords.get("solver_parameters") or {})
-    is_one_step = options.get("snes_type", "ksponly" if is_linear else "") == "ksponly"
-    equation = Equation(residual, unknown, conditions, is_one_step)
-    is_direct = all(
-        name in TOLERANCES or name in HARMLESS or value in DIRECT.get(name, ())
-        for name, value in options.items()
-    )
-    if is_direct and all(v is None for name, v in keywords.items() if name != "solver_parameters"):
-        return DirectSolver(equation, options)
-    return GivenSolver(equation, keywords, is_linear)
+    @staticmethod
+    def _with(keywords: Mapping[str, Any]) -> dict[str, Any]:
+        """A solver writes into its ``appctx``."""
+        return {**keywords, "appctx": dict(keywords.get("appctx") or {})}
