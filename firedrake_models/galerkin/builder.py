@@ -60,6 +60,8 @@ class GalerkinBuilder:
         size: the largest basis so far.
     """
 
+    weighs_cost = True  # the paper's model is never dropped
+
     def __init__(self, full: FullModel) -> None:
         self.size = 0
         self._full = full

@@ -1,9 +1,9 @@
 """Coarser problems as models of tunable accuracy.
 
-The coarse problems are solved in turn. From then on one of them is corrected to first order at each
-iterate, and supplies the curvature: Nash, "A multigrid approach to discretized optimization
-problems". Terms that need no solve are always those of the finest mesh, so that the model also has
-curvature in the details that a coarse mesh cannot hold.
+The coarse problems give the first steps, one each. From then on one of them is corrected to first
+order at each iterate, and supplies the curvature: Nash, "A multigrid approach to discretized
+optimization problems". Terms that need no solve are always those of the finest mesh, so that the
+model also has curvature in the details that a coarse mesh cannot hold.
 """
 
 from __future__ import annotations
@@ -22,14 +22,14 @@ from firedrake_models.problem import Array
 from pyomo_tunable import EvaluationError, Request, Surrogate
 
 AFFORDABLE = 1 / 15
-"""The inner iteration runs on the finest level that costs no more than this share of the truth,
-or than twice the coarsest."""
+"""The first step and all inner iterations run on the finest level that costs no more than this
+share of the truth, or than twice the coarsest."""
 
 UNMEASURED = 1e-2
 """The relative error assumed of a level, or of its curvature, until another has been compared."""
 
 FINER_SHARE = 1 / 3
-"""A level's error per unit of its difference from the next coarser: second order, at half size."""
+"""A level's error as a share of the next coarser one's."""
 
 REACH = 2.0
 """A corrected model is trusted for steps up to this multiple of each field's magnitude."""
@@ -47,6 +47,7 @@ class CorrectedLevel:
     Attributes:
         level: the index of the level that gave the tangent; the finest comes last.
         errors: that level's estimated errors in the outputs and in the rows of the Jacobian.
+        relevant_errors: the same as the solver takes estimates, unless the level is the finest.
         failures: the steps in a row that the coarse curvature has served badly.
         doubt: for each output, the share by which the curvature is expected to be off.
     """
@@ -58,6 +59,7 @@ class CorrectedLevel:
         self._own = tangent if coarse is None else coarse.centred(centre)
         self.errors: Tangent = (np.zeros(len(tangent[0])), np.zeros(len(tangent[0])))
         self.doubt = np.full(len(tangent[0]), UNMEASURED)
+        self.relevant_errors: tuple[Array, ...] | None = None
         self.failures, self._move = 0, 0.0
         self.limits: Array | float = np.inf
         self.hessian = coarse.hessian if coarse and coarse.level.hessian else None
@@ -107,6 +109,7 @@ class MultilevelBuilder:
     """The ``surrogate=`` argument of a block whose true functions are those of ``fine``."""
 
     solves = size = 0
+    weighs_cost = True
 
     def __init__(self, fine: Level, coarse: Sequence[Level]) -> None:
         self._fine, self._labels = fine, labels_of(fine.fields, fine.local.start)
@@ -124,23 +127,30 @@ class MultilevelBuilder:
         """There are no forms but the levels' own."""
 
     def __call__(self, request: Request) -> CorrectedLevel | Surrogate:
-        """A model on the last one's level; on the next finer, if that one fell short."""
+        """A model on the next finer level than the last, until that is the finest.
+
+        A coarse level thus gets one step, which the solver judges by true values at both ends.
+        """
         previous, x, finest = request.previous, request.x, len(self._models)
         if isinstance(previous, Surrogate):
             return previous
-        first = 0 if previous is None else min(previous.level + bool(request.refinements), finest)
+        first = self._inner_level if previous is None else min(previous.level + 1, finest)
         for model in self._models if previous is None else ():
             model.forget()
-        truth: Any = request.exact
-        if previous is None and truth is not None and truth.knows("value", x):
+        exact: Any = request.exact or self._fine.model
+        if previous is None and request.exact is not None and exact.knows("value", x):
             first = finest  # a resumed solve is past the coarse levels
         for level in range(first, finest):
             with suppress(EvaluationError):
-                model = self._models[level]
-                built = self._corrected(level, x, model.centred(x))
-                built.errors = self._errors(built, previous)
+                jacobian = self._models[level].centred(x)[1]
+                known = self._fine.start_values
+                if known is None or not np.array_equal(x, self._fine.local.start):
+                    known = exact.value(x)
+                built = self._corrected(level, x, (known, jacobian))
+                slopes = np.abs(jacobian).max(axis=1)
+                built.errors = 0 * known, UNMEASURED**2 * FINER_SHARE**level * slopes
+                built.relevant_errors = (*built.errors, 0 * known)
                 return built
-        exact = request.exact or self._fine.model
         built = self._corrected(finest, x, (exact.value(x), exact.jacobian(x)))
         built.limits = self._limits(x, request.sizes)
         if previous is not None and previous.level == finest:
@@ -158,22 +168,6 @@ class MultilevelBuilder:
             with suppress(EvaluationError):
                 return CorrectedLevel(model, x, level, tangent)
         return CorrectedLevel(None, x, level, tangent)
-
-    def _errors(self, built: CorrectedLevel, previous: CorrectedLevel | None) -> Tangent:
-        """A coarse level's errors, from its difference to the next coarser where there is one."""
-        values, jacobian = built.tangent
-        sizes, slopes = np.abs(values), np.abs(jacobian).max(axis=1)
-        if built.level == 0:
-            return UNMEASURED * sizes, UNMEASURED**2 * slopes
-        errors = UNMEASURED * FINER_SHARE**built.level * sizes
-        with suppress(EvaluationError):
-            errors = FINER_SHARE * np.abs(
-                values - self._models[built.level - 1].value(built.centre)
-            )
-        if previous is not None and previous.level < built.level:
-            # Or else the solver would take the finer level for no better, and go to the truth.
-            errors = np.minimum(errors, previous.errors[0] / 2)
-        return errors, UNMEASURED**2 * FINER_SHARE**built.level * slopes
 
     def _limits(self, x: Array, sizes: Array | None) -> Array:
         """How far each input may move. In details that no level holds, a model has no minimum."""

@@ -35,6 +35,8 @@ class ReducedBuilder:
         hessian: ``"exact"``, ``"gauss-newton"`` or None.
     """
 
+    weighs_cost = True
+
     def __init__(self, full: FullModel, coarse: Sequence[FullModel], hessian: str | None) -> None:
         self._meshes = Meshes([*coarse, full], hessian)
 

@@ -369,3 +369,32 @@ def test_a_schedule_does_not_lose_dirichlet_data_that_change():
     model = TapedSimulator({"total": ReducedFunctional(total, control)})._full
     model.jacobian(np.ones(5))
     assert model.value(np.zeros(5)) == pytest.approx([taped])
+
+
+def wave(cells):
+    """A source that is to raise a standing wave, which a coarse mesh puts out of phase."""
+    mesh = fd.UnitIntervalMesh(cells)
+    space, (x,) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+    state, source, test = fd.Function(space), fd.Function(space), fd.TestFunction(space)
+    control, square = Control(source), fd.Constant((9.2 * np.pi) ** 2)
+    residual = (dot(grad(state), grad(test)) - (square * state + source) * test) * dx
+    fd.solve(residual == 0, state, fd.DirichletBC(space, 0, "on_boundary"))
+    cost = fd.assemble((state - fd.sin(9 * np.pi * x)) ** 2 * dx(degree=4))
+    return {"cost": ReducedFunctional(cost, control)}
+
+
+@pytest.mark.parametrize("cells", [[16], [12, 20]], ids=str)
+def test_a_coarse_tape_that_misleads_leaves_no_worse_a_point_than_the_start(cells):
+    outputs = wave(256)
+    simulator, m = TapedSimulator(outputs, [wave(n) for n in cells]), pyo.ConcreteModel()
+    m.u = simulator.variables()
+    m.pde = simulator.block(m.u)
+    m.cost = pyo.Objective(expr=m.pde.outputs["cost"])
+    pyo.SolverFactory("tunable_sqp").solve(m, options={"max_iter": 1})
+    assert simulator.counts()["coarse_solves"] > 0
+    x = np.array([u.value for u in m.u.values()])
+    assert simulator._full.value(x)[0] <= float(outputs["cost"].functional)
+
+
+def test_a_coarse_tape_is_not_run_where_the_solver_s_own_steps_take_the_time():
+    assert not TapedSimulator(wave(20_000), [wave(200)])._coarse

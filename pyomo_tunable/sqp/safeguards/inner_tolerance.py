@@ -13,6 +13,8 @@ from pyomo_tunable.sqp.step.curvature import has_large_block
 MARGIN, LEAST_SHARE, LARGEST_SHARE = 0.3, 0.02, 0.3
 # The share for the first model that is corrected by the true functions, whose worth is not known.
 UNTESTED_SHARE = 0.15
+# A model that is not corrected by them gets so many steps. Then they are to judge it.
+UNANCHORED_STEPS = 25
 
 
 def inner_tolerance(
@@ -27,7 +29,8 @@ def inner_tolerance(
     if not has_large_block(iterate.point.model.problem):
         return None
     share = _share(iterate, history)
-    return lambda inner, steps: inner.distance < share * iterate.distance or steps * share > 1
+    most = 1 / share if is_anchored(iterate.point) else min(1 / share, UNANCHORED_STEPS)
+    return lambda inner, steps: inner.distance < share * iterate.distance or steps > most
 
 
 def _share(iterate: Iterate, history: Sequence[Iteration]) -> float:
