@@ -11,6 +11,7 @@ from checkpoint_schedules import Revolve
 from firedrake import div, dot, ds, dx, exp, grad, inner, pi, sin
 from firedrake.adjoint import Control, ReducedFunctional, get_working_tape, stop_annotating
 
+from benchmarks.fields.frameworks import front, mantle
 from firedrake_models import SteadyProblem
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
@@ -160,4 +161,6 @@ CASES = {
     "dirichlet": Case(dirichlet, (24,), (6,)),
     "shape": Case(shape, (6,), (3,)),
     "initial-state": Case(initial_state, (48, 12), (16, 4)),
+    "irksome": Case(front, (36, 6), (10, 3)),
+    "g-adopt": Case(mantle, (32, 8), (10, 4)),
 }

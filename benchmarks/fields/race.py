@@ -138,7 +138,8 @@ def race(problem: str, cap: float) -> dict[str, Any]:
     row: dict[str, Any] = {"controls": fine.start.size, "unit": unit}
     runs = {}
     for name, levels in (("ours", [coarse]), ("alone", [])):
-        row[f"{name}, whole"], runs[name] = ours(fine, levels, cap * unit), fine.runs
+        fresh = Level(case, case.fine)  # only a tape's first simulator checks the replay
+        row[f"{name}, whole"], runs[name] = ours(fresh, levels, cap * unit), fresh.runs
     target = min(row[f"{name}, whole"]["least"] for name in runs) * (1 + case.accuracy)
     for name, fine.runs in runs.items():
         row[name] = fine.timing(target, cap * unit)
