@@ -47,6 +47,12 @@ class TrueFunctions(Protocol):
     def hessian(self, x: Array, weights: Array) -> Any:
         """The weighted sum of the outputs' Hessians, if the block has a ``hessian``."""
 
+    def knows(self, kind: str, x: Array) -> bool:
+        """Whether the ``"value"`` or the ``"jacobian"`` at ``x`` is at hand without a run."""
+
+    def check_time(self) -> None:
+        """Ends the solve if its ``time_limit`` has passed. A long build should call it."""
+
 
 @dataclass(frozen=True)
 class Request:

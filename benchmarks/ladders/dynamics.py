@@ -78,7 +78,7 @@ def golf() -> Case:
 def golf_in_wind() -> Case:
     """The same as a mean over 64 winds, in rising order."""
     winds = np.sort(np.random.default_rng(0).normal(0, 4, 64))
-    return _golf("average", lambda x, wind: _flight(x, wind, 0.046, 1e-9), winds)
+    return _golf("average", lambda x, wind: _flight(x, wind, 0.046, 1e-7), winds)
 
 
 @cache

@@ -63,6 +63,7 @@ class BlackBox:
         self.domain = Domain(block.output_names)
         self.given: list[Record] = []
         self.meter = Meter()
+        self.followers: list[BlackBox] = []
         self._sends_hessians = self.workers.executor is not None
 
     @property
@@ -71,8 +72,13 @@ class BlackBox:
         return self.differences.sizes
 
     def resize(self, sizes: Array) -> None:
-        """Takes in revised sizes of the inputs."""
-        self.differences.sizes = sizes
+        """Takes in revised sizes of the inputs, and passes them on to the block's cheap rungs."""
+        for box in (self, *self.followers):
+            box.differences.sizes = sizes
+
+    def check_time(self) -> None:
+        """Stops the solve when its time is up."""
+        self.ledger.check_time()
 
     def noise(self, value: Array) -> Array:
         """The noise known to be in these outputs."""

@@ -160,6 +160,7 @@ class CheapBox(RungBox):
         memory = Memory(truth.ledger, [], None)
         super().__init__(own, differences, truth.ledger, memory, workers=truth.workers, parts=parts)
         self.stated_noise = np.zeros(self.shape[0])
+        truth.followers.append(self)
         self.takes_spare_runs &= not parts.are_local
         self._truth = truth
 

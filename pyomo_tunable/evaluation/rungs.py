@@ -64,7 +64,9 @@ class Rungs:
 
     def read_clock(self, x: Array) -> None:
         """Brings the prices up to date. A resumed solve gets those that it had at this point."""
-        if self.truth.block.surrogate is None or (self.cheap and np.isfinite(self._declared).all()):
+        surrogate = self.truth.block.surrogate
+        is_declared = self.cheap and np.isfinite(self._declared).all()
+        if surrogate is None or is_declared or getattr(surrogate, "weighs_cost", False):
             return
         key, memory = np.array([float(self._readings)]), self.truth.memory
         self._readings += 1
@@ -82,7 +84,8 @@ class Rungs:
     def prices(self) -> Array:
         """That of a run of each box, in any one unit. Above a knob, the truth's is not known."""
         if np.isfinite(self._declared).all():
-            return np.maximum(self._declared, self._declared[-1] / FREE_RATIO**2) + 1e-300
+            least = self._declared[self._declared > 0].min(initial=np.inf)
+            return np.maximum(self._declared, np.nan_to_num(least, posinf=1.0) / FREE_RATIO)
         if self.is_rough:
             prices, count = self._declared.copy(), len(self.cheap)
             if np.isnan(prices[0]):

@@ -63,7 +63,6 @@ def _iterate(model: Model, path: list[Array], progress: Progress) -> NoReturn:
     scaling = Scaling(problem, model.boxes, path[0])
     rules = rules_of(ModelRules, settings.preset)
     fitted = rules.interpolates(model.boxes, settings) or []
-    confine_runs(problem, fitted, start)
     stepper = Stepper(
         problem, settings, scaling, progress.history, rules_of(StepRules, settings.preset)
     )
@@ -73,12 +72,13 @@ def _iterate(model: Model, path: list[Array], progress: Progress) -> NoReturn:
         for box, rows in zip(model.boxes, model.rows, strict=True)
         if has_models
     ]
+    confine_runs(problem, [each for box in fitted for each in (box, *box.followers)], start)
     if len(path) > 1:
         learn_along(path, model, stepper)
     elif has_models:
         firsts = [ladder.first_simulator(start) for ladder in ladders]
         thoroughly = [ladder.upcoming for ladder in ladders if ladder.rungs.truth in fitted]
-        scaling.probe(start, [box for box in firsts if box is not None], thoroughly)
+        scaling.probe(start, firsts, thoroughly)
     else:
         scaling.probe(start, model.boxes)
     termination = Termination(stepper, progress, rules_of(Remedies, settings.preset))

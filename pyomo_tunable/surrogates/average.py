@@ -64,7 +64,7 @@ class Average(Fidelities):
             return Rung(
                 f"{size} scenarios",
                 {kind: [call[kind] for call in calls[:size]] for kind in calls[0]},
-                cost=size,
+                cost=float(size),
                 accuracy=np.sqrt(1 / size - 1 / len(calls)),
                 weights=raised / raised.sum(),
                 variances=raised * (raised - own) / raised.sum() ** 2,

@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.evaluation.blackbox import BlackBox
 from pyomo_tunable.evaluation.resolution import measure_noise
+from pyomo_tunable.evaluation.rungs import Rungs
 from pyomo_tunable.evaluation.surrogates import (
     ANY_ERROR,
     CheckedSurrogate,
@@ -16,6 +17,7 @@ from pyomo_tunable.evaluation.surrogates import (
     sure_size,
 )
 from pyomo_tunable.sqp.accuracy.block_models import Tolerances
+from pyomo_tunable.sqp.accuracy.makers import TRIFLE
 from pyomo_tunable.sqp.accuracy.tangent import Tangent
 from pyomo_tunable.sqp.accuracy.trend import Trend
 
@@ -24,6 +26,9 @@ UNDERSTATEMENT = 10.0
 VALUE_FLOOR, JACOBIAN_FLOOR = 1e-7, 1e-5
 # Away from the center a bound may be off by any constant. Beyond this one it counts as false.
 LARGEST_HONEST_CONSTANT = 1e5
+# A model replaces about this many steps on the truth, so it may cost as many true runs. That is
+# judged over at least so many steps.
+WORTH, PATIENCE = 3.0, 2
 
 
 class BuiltModel(Tangent):
@@ -169,6 +174,8 @@ class Built:
         self._secants, self._magnitudes = secants, magnitudes
         self._latest: CheckedSurrogate | None = None
         self._is_distrusted = False
+        self._rungs, self._steps = Rungs.of(box), 0
+        self._unpriced = 0, self._rungs.builder_calls.copy()
 
     def build(
         self, x: Array, wanted: Tolerances, refinements: int, trial: Array | None
@@ -185,6 +192,7 @@ class Built:
         return self._amended(model)
 
     def succeed(self, old: BuiltModel, x: Array, growth: Array, wanted: Tolerances) -> BuiltModel:
+        self._steps += 1
         claim = old.remainder(x)  # asked now, since a builder may change its surrogate in place
         new = self.build(x, wanted, 0, None)
         old.audit_at(x, old.center_value + old.center_jacobian @ claim.step + claim.value, growth)
@@ -204,6 +212,30 @@ class Built:
             old.anchor()
             self._is_distrusted |= for_good or old.understates
         return old
+
+    def allowance(self) -> Callable[[float], bool]:
+        """The ``is_spent`` of a new model: its calls may cost what the next model does."""
+        calls, (build, call) = self._rungs.builder_calls, self._rungs.builder_prices
+        most = calls[1] + (1 + build) / call if call else np.inf
+        return lambda left: calls[1] > most
+
+    def pays(self) -> bool:
+        """Whether the steps since the clock first gave prices have cost less than they saved."""
+        rungs, added = self._rungs, getattr(self._secants, "added", None)
+        if not rungs.builder_prices.any():
+            self._unpriced = self._steps, rungs.builder_calls.copy()
+            return True
+        steps = self._steps - self._unpriced[0]
+        cost = float(rungs.builder_prices @ (rungs.builder_calls - self._unpriced[1]))
+        is_ignored = added is not None and not added.kept.any()
+        if steps < PATIENCE or cost <= steps * (TRIFLE if is_ignored else WORTH):
+            return True
+        name = self.box.block.name
+        self.box.ledger.warnings[name, "dropped"] = (
+            f"Block '{name}': the surrogate was dropped, since it cost more than it saved: about "
+            f"{cost / steps:.1f} true runs for each step."
+        )
+        return False
 
     def _ordered(
         self, x: Array, wanted: Tolerances, refinements: int, trial: Array | None

@@ -20,6 +20,8 @@ SMALLEST_CONSTANT, LARGEST_CONSTANT = 1e-12, 1e12
 # A tolerance is this share of what is needed, and a refinement tightens it by at least as much.
 SAFETY = 0.1
 LARGEST_OVERRUN = 1e4
+# The share of a constraint's tolerance that is left to a model's error.
+FINAL_SHARE = 0.5
 
 
 def per_output(point: Point, read: Callable[[BlockModel], Array]) -> Array:
@@ -99,7 +101,7 @@ class Accuracy:
     def rescale(self, iterate: Iterate, decrease: float = 0.0) -> None:
         """Takes the unit of errors, and the errors that no longer matter, from an outer iterate."""
         self.unit = max(iterate.scales.objective, decrease) or 1.0
-        self._finest = _negligible_errors(iterate)
+        self._finest = self._negligible_errors(iterate)
 
     def powered(self, error: float) -> float:
         """e ** omega, in the objective's units."""
@@ -145,7 +147,7 @@ class Accuracy:
             gradient_error <= settings.relative_error * _lag(iterate, iterate.distance)
             and (
                 constraint_errors(point, errors)
-                <= settings.relative_error * np.maximum(allowed, iterate.wanted_violations)
+                <= settings.relative_error * np.maximum(allowed, self._final_errors(iterate))
             ).all()
         )
 
@@ -157,6 +159,26 @@ class Accuracy:
             and iterate.stationarity * objective <= SAFETY * iterate.wanted_stationarity
             and bool((violations(iterate.point) <= SAFETY * iterate.wanted_violations).all())
         )
+
+    def _final_errors(self, iterate: Iterate) -> Array:
+        """What a model may get wrong in each constraint at the answer.
+
+        As with a simulator's noise, only a tolerance that was set holds in the model's units.
+        """
+        sizes, wanted = iterate.linear.row_norms, iterate.wanted_violations
+        if self.settings.is_set("constr_viol_tol"):
+            return wanted
+        return np.where(sizes > 0, FINAL_SHARE * self.settings.constr_viol_tol * sizes, wanted)
+
+    def _negligible_errors(self, iterate: Iterate) -> Array:
+        """The errors in the outputs that can no longer affect the tolerances."""
+        derivatives = iterate.point.derivatives
+        by_output = abs(derivatives.constraints_by_output)
+        effects = reciprocal(self._final_errors(iterate), 0.0) @ by_output
+        effects += np.abs(derivatives.objective_by_output) / (
+            SAFETY * iterate.wanted_stationarity or np.inf
+        )
+        return SAFETY * reciprocal(effects, np.inf) / effects.size
 
     def _loosest(self, iterate: Iterate) -> Array:
         """The paper's tau_0 for each output."""
@@ -177,11 +199,15 @@ class Accuracy:
         errors = np.where(
             per_output(point, lambda s: np.array(s.can_anchor)), 0, total_errors(point)
         )
+        carried = abs(point.derivatives.constraints_by_output) @ errors
         objective_error = np.abs(point.derivatives.objective_by_output) @ errors
         return bool(
             objective_error
             <= max(iterate.wanted_stationarity, self.settings.tol * abs(point.objective))
-            and (constraint_errors(point, errors) <= iterate.wanted_violations).all()
+            and (
+                np.where(iterate.multipliers, carried, constraint_errors(point, errors))
+                <= self._final_errors(iterate)
+            ).all()
         )
 
     def request(self, iterate: Iterate, merit: Merit, error: float, distance: float) -> None:
@@ -196,10 +222,10 @@ class Accuracy:
             )
             steepest = loosest if settings.is_set("initial_tolerance") else loosest / sizes
         self.tolerances = Tolerances(
-            np.fmin(np.fmax(tolerance, _negligible_errors(iterate)) / self._overrun, loosest),
+            np.fmin(np.fmax(tolerance, self._negligible_errors(iterate)) / self._overrun, loosest),
             np.fmin(jacobian_tolerance / self._overrun, steepest),
             point.output_weights(1.0, iterate.multipliers),
-            _negligible_errors(iterate) / (2 * SAFETY),
+            self._negligible_errors(iterate) / (2 * SAFETY),
         )
 
     def tighten(self, iterate: Iterate, merit: Merit, decrease: float) -> None:
@@ -220,13 +246,3 @@ class Accuracy:
 def _lag(iterate: Iterate, distance: float) -> float:
     """A relative KKT residual in the objective's units, and no finer than the tolerance."""
     return max(distance * (iterate.scales.objective or 1.0), iterate.wanted_stationarity)
-
-
-def _negligible_errors(iterate: Iterate) -> Array:
-    """The errors in the outputs that can no longer affect the tolerances."""
-    derivatives = iterate.point.derivatives
-    effects = reciprocal(iterate.wanted_violations, 0.0) @ abs(derivatives.constraints_by_output)
-    effects += np.abs(derivatives.objective_by_output) / (
-        SAFETY * iterate.wanted_stationarity or np.inf
-    )
-    return SAFETY * reciprocal(effects, np.inf) / effects.size

@@ -5,17 +5,21 @@ from typing import NoReturn
 
 import numpy as np
 
-from pyomo_tunable.arrays import Array
+from pyomo_tunable.arrays import Array, largest
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.model import Model
 from pyomo_tunable.result import Status, Stop
+from pyomo_tunable.scaling.equilibration import reciprocal
 from pyomo_tunable.sqp.accuracy.conditions import total_errors
 from pyomo_tunable.sqp.accuracy.ladder import Ladder
 from pyomo_tunable.sqp.accuracy.models import surrogates_of
 from pyomo_tunable.sqp.accuracy.outer import OuterIteration
+from pyomo_tunable.sqp.optimality import violations
 
 # The endings that may be a cheap rung's own fault.
 FAULTS = (Status.UNBOUNDED, Status.EVALUATION_FAILED, Status.REFINEMENT_LIMIT)
+# A relative residual below this is near an answer.
+SLIGHT = 0.1
 NAMED_OUTPUTS = 3
 
 
@@ -34,7 +38,8 @@ class Fallback:
             ladder.is_contradicted = False
         if not misled or np.array_equal(start, outer.iterate.point.x):
             return
-        if self._merit(start) < self._merit(outer.iterate.point.x):
+        # The penalty is the cheap rung's, and may be too small to weigh a violation.
+        if (self._standing(start) < self._standing(outer.iterate.point.x)).any():
             self._start_again(misled, "led to a worse point than the start")
 
     def go_on_or_end(self, ending: BaseException) -> None:
@@ -58,9 +63,13 @@ class Fallback:
             raise ending
         status, detail = ending.status, ending.detail
         if self._is_within_noise(status):
-            status, detail = Status.OPTIMAL, "The answer is within the simulator's standard error."
-        if status is Status.OPTIMAL:
-            detail = " ".join([detail, *filter(None, map(_remaining_error, self._ladders))])
+            status, detail = Status.NOISY, "The simulator's standard error hides the answer."
+            if self._outer.iterate.distance <= SLIGHT:
+                status, detail = Status.OPTIMAL, "The answer is within the standard error."
+        if status in (Status.OPTIMAL, Status.NOISY):
+            pairs = zip(self._ladders, self._models(), strict=True)
+            remarks = (_remaining_error(ladder, model.center) for ladder, (model, _) in pairs)
+            detail = " ".join([detail, *filter(None, remarks)])
         raise Stop(status, detail.strip()) from ending
 
     def _is_within_noise(self, status: Status) -> bool:
@@ -71,7 +80,7 @@ class Fallback:
             for ladder, (model, _) in zip(self._ladders, self._models(), strict=True)
             if not model.is_anchored
         ]
-        if not inexact or not all(ladder.is_noisy for ladder in inexact):
+        if not inexact or not all(ladder.knob.is_noisy for ladder in inexact):
             return False
         if not np.isfinite(total_errors(outer.iterate.point)).all():
             return False
@@ -82,16 +91,18 @@ class Fallback:
     def _models(self) -> list:
         return surrogates_of(self._outer.iterate.point.model)
 
-    def _merit(self, x: Array) -> float:
-        """That of the rungs in use. A builder's last model stands in for it."""
+    def _standing(self, x: Array) -> Array:
+        """The merit and the violation on the rungs in use, or on a builder's last model."""
         outer = self._outer
         sources = [
             ladder.upcoming or model
             for ladder, (model, _) in zip(self._ladders, self._models(), strict=True)
         ]
         with suppress(EvaluationError):
-            return outer.stepper.merit(Model(outer.models.problem, sources).at(x))
-        return np.inf
+            point = Model(outer.models.problem, sources).at(x)
+            shares = violations(point) * reciprocal(outer.iterate.scales.constraints, 1.0)
+            return np.array([outer.stepper.merit(point), max(largest(shares), SLIGHT)])
+        return np.full(2, np.inf)
 
     def _start_again(self, misled: list[Ladder], fault: str) -> None:
         outer = self._outer
@@ -100,15 +111,23 @@ class Fallback:
             outer.progress.ledger.warnings[name, "misled"] = (
                 f"Block '{name}': a cheap model {fault}, so the solve began again on a better one."
             )
-            ladder.forget()
+            ladder.makers.forget()
         outer.start_afresh(self._first.point.x)
         self._first = outer.iterate
 
 
-def _remaining_error(ladder: Ladder) -> str:
-    if (remaining := ladder.remaining_error()) is None:
+def _remaining_error(ladder: Ladder, x: Array) -> str:
+    """A sentence on the errors of a block whose truth is only its finest rung."""
+    rungs, block, errors = ladder.rungs, ladder.rungs.truth.block, None
+    if rungs.is_rough and block.value is None:
+        box = rungs.cheap[ladder.rung]
+        level, errors = box.rung.name, ladder.errors.of(box, x).value
+    elif rungs.finest is not None and rungs.finest.variances is None:
+        level, errors = rungs.finest.name, rungs.finest_error(x)
+        if errors is None and ladder.errors.measured is not None:
+            errors = ladder.errors.measured.value
+    if errors is None:
         return ""
-    (level, errors), block = remaining, ladder.rungs.truth.block
     worst = np.argsort(-errors, kind="stable")[:NAMED_OUTPUTS]
     listed = ", ".join(f"{errors[i]:.0e} in '{block.output_names[i]}'" for i in sorted(worst))
     return f"Block '{block.name}' ends on {level}, where its error is about {listed}."

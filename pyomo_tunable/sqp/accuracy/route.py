@@ -4,7 +4,6 @@ import numpy as np
 
 from pyomo_tunable.arrays import Array, largest
 from pyomo_tunable.evaluation.blackbox import BlackBox
-from pyomo_tunable.evaluation.rung_box import RungBox
 from pyomo_tunable.evaluation.rungs import Rungs
 
 # Near the answer, a step gains about this many digits. A visit to a rung takes one step more.
@@ -13,16 +12,32 @@ DIGITS_PER_STEP = 2.0
 ORDER = 2 / 3
 # A cheap simulator that costs this share of the truth has nothing left to save.
 NOT_CHEAP = 0.5
+# Prices within this factor are alike.
+ALIKE = 1.2
 
 
 def first_rung(rungs: Rungs, x: Array) -> int:
     """The cheapest, unless the start has been run or paid for only on a better one."""
-    boxes = rungs.boxes
-    seen = [place for place, box in enumerate(boxes) if not box.is_new(x)]
-    paid = [place for place, box in enumerate(boxes) if _is_paid(box, x)]
-    if not seen and rungs.prices[0] >= NOT_CHEAP * rungs.prices[-1] and rungs.truth in boxes:
+    boxes, prices, block = rungs.boxes, rungs.prices, rungs.truth.block
+    if seen := [place for place, box in enumerate(boxes) if not box.is_new(x)]:
+        return seen[-1]
+    if rungs.truth in boxes and prices[0] >= NOT_CHEAP * prices[-1]:
+        if rungs.cheap[0].rung.variances is None:
+            rungs.truth.ledger.warnings[block.name, "dropped"] = (
+                f"Block '{block.name}': {rungs.cheap[0].rung.name} was not used, since it costs "
+                f"{prices[0] / prices[-1]:.0%} of a true run."
+            )
         return len(boxes) - 1
-    return (seen[-1:] or paid or [0])[0]
+    # Of rungs that cost alike, the finest is the better buy.
+    alike = np.flatnonzero(prices[: len(rungs.cheap)] <= ALIKE * np.nanmin(prices))
+    first = int(alike.max(initial=0))
+    paid = [place for place in range(first, len(boxes)) if boxes[place].is_paid(x)]
+    return paid[0] if paid else first
+
+
+def runs_per_step(box: BlackBox) -> int:
+    """The runs that a value with its slopes takes."""
+    return 1 if box.block.jacobian is not None else 1 + int((box.lower < box.upper).sum())
 
 
 def accuracies(rungs: Rungs) -> Array:
@@ -58,7 +73,3 @@ def next_rung(rungs: Rungs, rung: int, shortfall: Array) -> int:
             for stop, rest in to_go.items()
         )
     return following
-
-
-def _is_paid(box: BlackBox, x: Array) -> bool:
-    return box.is_paid(x) if isinstance(box, RungBox) else not box.lacks("value", x)

@@ -13,7 +13,7 @@ from pyomo_tunable.sqp.accuracy.block_models import BlockModel
 
 # The relative error assumed of a rung that says nothing, until a better one has been run.
 ASSUMED = 1e-2
-# Two runs can differ by the sum of their errors.
+# A gap between two runs may be this many times their usual one, or as much smaller.
 SCATTER = 2.0
 
 
@@ -78,9 +78,15 @@ class RungErrors:
         self.measured = gaps = Errors(gap, slope_gap)
         if isinstance(box, CheapBox) and "error" in box.rung.parts and gap.any():
             stated = self.stated(box, x)
-            seen = np.divide(gaps, np.where(stated.value > 0, stated.value, np.inf))
+            both = stated.value
+            if isinstance(better, CheapBox):
+                both = both + self.stated(better, x).value
+            seen = np.divide(gaps, np.where(both > 0, both, np.inf))
             if _is_bare(box, stated):  # one gap may be small by chance
-                seen = np.maximum(SCATTER * seen, np.divide(self._factors or 0.0, SCATTER))
+                least = np.maximum(
+                    np.divide(self._factors or 0.0, SCATTER), self.sizes().clip(0, 1)
+                )
+                seen = np.maximum(SCATTER * seen, least)
             else:
                 seen = np.maximum(seen / SCATTER, 1.0)
             self._factors = Errors(*seen)

@@ -62,6 +62,8 @@ class SecantCorrection:
         off_two = np.abs(jacobian_miss @ step / np.where(miss == 0, np.inf, miss) - 2)
         amended, replaced = clear & (off_two < POSSIBLY), np.zeros(miss.size, dtype=bool)
         telling = amended
+        if self._estimates is None:  # curvature that is worse than none needs no second witness
+            replaced = clear & (SUPERIOR * norms(jacobian_miss) > 0.75 * norms(change))
         if self._estimates is not None:
             plain = norms(jacobian_miss)
             left = norms(jacobian_miss - self._estimates[0] @ step)
