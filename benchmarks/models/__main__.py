@@ -1,6 +1,6 @@
-"""Solves other people's models with both solvers, and compares verdicts and times.
+"""Solves other people's models with tunable_sqp and with IPOPT, and compares verdicts and times.
 
-    python -m benchmarks.models ['cops/*' ...] [--again tunable_sqp]
+    python -m benchmarks.models ['cops/*' ...] [--again tunable_sqp] [--baselines tunable_ipopt]
 
 Results are kept, so a run resumes. Each measurement has a process of its own.
 """
@@ -11,12 +11,18 @@ import json
 import multiprocessing
 import statistics
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from benchmarks.models.cases import CASES, measure
+from tqdm import tqdm
 
-OURS, IPOPT = SOLVERS = "tunable_sqp", "tunable_ipopt"
+from benchmarks.models import plain_ipopt
+from benchmarks.models.cases import CASES, measure
+from pyomo_tunable.solvers.ipopt import driver
+
+OURS, BASELINES = "tunable_sqp", [plain_ipopt.NAME, "tunable_ipopt"]
+SOLVERS = [OURS, *BASELINES]
 FALSE_VERDICTS = ("unconfirmed", "infeasible", "unbounded")
 # A case that takes less than this many seconds is repeated, and counts with its best time.
 BRIEF = 0.5
@@ -72,6 +78,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("patterns", nargs="*", default=["*"], help="of the cases' names")
     parser.add_argument("--again", nargs="+", choices=SOLVERS, default=[], help="measure anew")
+    parser.add_argument("--baselines", nargs="+", choices=BASELINES, default=BASELINES)
     parser.add_argument("--time-limit", type=float, default=60, help="seconds for each solve")
     parser.add_argument("--repeats", type=int, default=3, help="of a brief case")
     parser.add_argument("--results", type=Path, default=Path("benchmarks/results/models.json"))
@@ -81,21 +88,27 @@ def main() -> None:
         parser.error(f"No case has such a name. The cases are {', '.join(CASES)}.")
     path = arguments.results
     path.parent.mkdir(parents=True, exist_ok=True)
-    done = json.loads(path.read_text()) if path.exists() else {solver: {} for solver in SOLVERS}
-    for solver in SOLVERS:  # loads the libraries, for every process to inherit
+    done: dict[str, Results] = {solver: {} for solver in SOLVERS}
+    done |= json.loads(path.read_text()) if path.exists() else {}
+    solvers = [OURS, *arguments.baselines]
+    for solver in solvers:  # loads the libraries, for every process to inherit
         measure("idaes/heater", solver, arguments.time_limit)
-    print("| case | variables | objective | iterations | seconds | IPOPT's | iterations ", end="")
-    print("| seconds | time / IPOPT's |\n" + "|---" * 9 + "|", flush=True)
-    for name in names:
-        for solver in SOLVERS:
+    for name in tqdm(names, disable=None):
+        for solver in solvers:
             if name not in done[solver] or solver in arguments.again:
                 with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as fresh:
                     task = name, solver, arguments.time_limit, arguments.repeats
                     done[solver][name] = fresh.submit(best_of, *task).result()
                 path.with_suffix(".part").write_text(json.dumps(done))
                 path.with_suffix(".part").replace(path)
-        print_case(name, done[OURS][name], done[IPOPT][name])
-    print_summary(names, done[OURS], done[IPOPT])
+    for baseline in arguments.baselines:
+        with plain_ipopt.at_its_defaults() if baseline == plain_ipopt.NAME else nullcontext():
+            print(f"\n{baseline}: {driver.description()}\n")
+        print("| case | variables | objective | iterations | seconds | IPOPT's ", end="")
+        print("| iterations | seconds | time / IPOPT's |\n" + "|---" * 9 + "|")
+        for name in names:
+            print_case(name, done[OURS][name], done[baseline][name])
+        print_summary(names, done[OURS], done[baseline])
 
 
 if __name__ == "__main__":

@@ -1,8 +1,8 @@
-"""Hands the solves that a script asks of IPOPT to one of the two solvers, and records them."""
+"""Hands the solves that a script asks of IPOPT to one of the solvers, and records them."""
 
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import pyomo.environ as pyo
 
 import pyomo_tunable  # noqa: F401 (registers the solvers)
+from benchmarks.models import plain_ipopt
 from benchmarks.models.check import is_first_order_point
 
 NAMES = ("ipopt", "ipopt_v2", "cyipopt")
@@ -31,6 +32,10 @@ class Solve:
 def standing_in(solver: str, time_limit: float) -> Iterator[list[Solve]]:
     """Within this, IPOPT's names mean ``solver`` at its defaults, whatever options are set."""
     solves: list[Solve] = []
+    is_plain = solver == plain_ipopt.NAME
+    solver, options = (
+        ("tunable_ipopt", {"max_iter": plain_ipopt.MAX_ITER}) if is_plain else (solver, {})
+    )
 
     class StandIn:
         def __init__(self, **_: Any) -> None:
@@ -43,7 +48,7 @@ def standing_in(solver: str, time_limit: float) -> Iterator[list[Solve]]:
         def solve(self, model: Any, **keywords: Any) -> Any:
             with _duals_of(model) as duals:
                 began = time.process_time()
-                results = pyo.SolverFactory(solver).solve(model, time_limit=time_limit)
+                results = pyo.SolverFactory(solver).solve(model, time_limit=time_limit, **options)
                 seconds, info = time.process_time() - began, results.solver
                 confirmed = info.reason == "optimal" and is_first_order_point(model, duals)
             cost = next(model.component_data_objects(pyo.Objective, active=True), 0.0)
@@ -59,7 +64,8 @@ def standing_in(solver: str, time_limit: float) -> Iterator[list[Solve]]:
     try:
         for name in NAMES:
             factory.register(name)(StandIn)
-        yield solves
+        with plain_ipopt.at_its_defaults() if is_plain else nullcontext():
+            yield solves
     finally:
         for name, (original, doc) in originals.items():
             factory.register(name, doc)(original)
