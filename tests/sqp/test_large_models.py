@@ -89,6 +89,15 @@ def test_a_fit_under_nearly_dependent_inequalities(by_variables):
     assert values(m.x) == approx(data.mean(), abs=1e-5)
 
 
+def test_a_gradient_that_underflows_ends_the_solve_with_a_status():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var([0, 1], initialize={0: 700, 1: 701})
+    m.box = TunableBlock(m.x, ["f"], lambda x: np.exp(-x).sum(), lambda x: -np.exp(-x))
+    m.cost = pyo.Objective(expr=m.box.outputs["f"])
+    assert solve(m, preset="paper").reason in ("optimal", "stalled")
+    assert pyo.value(m.cost) <= 2 * np.exp(-700)
+
+
 @pytest.fixture
 def runs_out_in(monkeypatch):
     """Lets the time run out when a function is called. Gives the calls that returned after that."""

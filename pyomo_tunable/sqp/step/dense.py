@@ -1,5 +1,6 @@
 """The subproblem with a dense Hessian: a null-space solve, and a QP if the active set is wrong."""
 
+import numpy as np
 from scipy import linalg
 
 from pyomo_tunable.arrays import Array
@@ -12,6 +13,8 @@ from pyomo_tunable.sqp.step.qp import solve_qp
 def solve_dense(hessian: Array, exact: bool, guess: ActiveSet, radius: float) -> Solution | None:
     """The dense ``BackEnd``."""
     linear, convex = guess.linear, convexify(hessian, guess, radius, exact)
+    if not np.isfinite(convex).all():
+        raise np.linalg.LinAlgError("The Hessian has overflowed.")
     if solution := _on_active_set(convex, guess):
         return solution
     rough = solve_qp(

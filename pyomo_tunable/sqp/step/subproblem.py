@@ -11,6 +11,9 @@ from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.sqp.optimality import row_bounds
 from pyomo_tunable.sqp.step.structured import StructuredHessian
 
+# Dividing by a gradient that has faded further would overflow.
+FAINTEST_GRADIENT = 1e-200
+
 
 class Linearization:
     """``gradient @ step`` subject to ``lower <= (step, jacobian @ step) <= upper``.
@@ -27,7 +30,7 @@ class Linearization:
         self.is_equality: Mask = lower == upper
         movable = np.where(self.is_equality[: self.size], 0.0, sizes)
         self.gradient_norm = largest(point.derivatives.gradient * movable)
-        self.unit = self.gradient_norm or 1.0
+        self.unit = max(self.gradient_norm, FAINTEST_GRADIENT) if self.gradient_norm else 1.0
         self.gradient = point.derivatives.gradient * movable / self.unit
 
         jacobian = point.derivatives.jacobian * movable
