@@ -44,6 +44,7 @@ class Memory:
         self._known: dict[str, dict[bytes, Record]] = {"value": {}, "jacobian": {}, "hessian": {}}
         self._arrived: dict[str, dict[bytes, Record]] = {kind: {} for kind in self._known}
         self._runs: list[Record] = []
+        self._withheld: set[bytes] = set()
         self._borrowed: list[Record] = []
         self._are_near: Callable[[Array, Array], bool] = np.array_equal
         self._path = hashlib.blake2b(digest_size=6)
@@ -60,6 +61,10 @@ class Memory:
     def unseen_runs(self) -> list[Record]:
         """The simulations that are paid for, and that the solve has yet to see."""
         return [*self.stored.left("value"), *self._arrived["value"].values()]
+
+    def withhold(self, points: Iterable[Array]) -> None:
+        """Keeps the runs at these points out of ``runs``, as they show noise and nothing else."""
+        self._withheld.update(address(x) for x in points)
 
     def borrow(self, runs: list[Record], are_near: Callable[[Array, Array], bool]) -> None:
         """Lists inexact runs among the solve's own, each until one of those is near it."""
@@ -108,7 +113,7 @@ class Memory:
         """Makes a result seen."""
         if record.kind == "value" and record.name[1] not in self._known["value"]:
             self._path.update(record.name[1])
-            if record.failure is None:
+            if record.failure is None and record.name[1] not in self._withheld:
                 self._runs.append(record)
                 self._borrowed = [r for r in self._borrowed if not self._are_near(r.x, record.x)]
         _file(self._known[record.kind], record)

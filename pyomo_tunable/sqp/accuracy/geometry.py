@@ -50,9 +50,11 @@ class Geometry:
         return False
 
     def _teaching(self, reach: float, count: int) -> list[Call]:
-        """The runs that would teach the models at the iterate most."""
+        """The runs that would teach the models at the iterate most, then their mirror images."""
         doubts = sorted(self._doubts, key=lambda doubt: -doubt.loss)
-        return spare_calls((d.model.box, x) for d in doubts for x in best_runs(d, count, reach))
+        best = [(d.model, x) for d in doubts for x in best_runs(d, count, reach)]
+        mirrored = [(model, model.at(-model.scaled(x)[None])[0]) for model, x in best]
+        return spare_calls((model.box, x) for model, x in best + mirrored)
 
     def _refit(self, model: Interpolant) -> bool:
         outer = self._outer

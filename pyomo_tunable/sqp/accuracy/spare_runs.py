@@ -13,6 +13,7 @@ from scipy import linalg
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.model import Model, Point
+from pyomo_tunable.evaluation.noise_line import NoiseLine
 from pyomo_tunable.evaluation.side_by_side import Site, run_round, spare_calls
 from pyomo_tunable.evaluation.workers import Call
 from pyomo_tunable.sqp.accuracy.models import Models
@@ -24,7 +25,7 @@ MULTIPLES = {0.5: 3, 2.0: 12, 0.25: 20, 1.4: 28}
 # The distances from the step's end of the runs for slopes and for curvatures, per length of step.
 SLOPE_DISTANCE, CURVATURE_DISTANCE = 0.1, 0.3
 # No run is nearer than this multiple of the root of the relative noise.
-NOISE_DISTANCE = 3.0
+NOISE_DISTANCE = 2.0
 # Another run replaces the step's end if it gains this multiple as much. If the end is late, this
 # share of what the model promised is enough.
 BETTER, ENOUGH = 1.1, 0.3
@@ -46,6 +47,13 @@ class StepRound:
             np.clip(center + multiple * (self._x - center), problem.lower, problem.upper)
             for multiple in (MULTIPLES if self._compares else ())
         ]
+        # Noise shrinks with the outputs, as a rule.
+        self._lines = [
+            NoiseLine(box, self._x[box.block.inputs])
+            for doubt in self._doubts
+            if (box := doubt.model.box).resolution.measured.any()
+            and box.resolution.is_outdated(doubt.model.center_value)
+        ]
         self._decreases: dict[bytes, float] = {}
 
     def run(self) -> Point:
@@ -56,6 +64,8 @@ class StepRound:
         run_round(
             sites, self._further, lambda: any(self._decrease(x) > enough for x in self._rivals())
         )
+        for line in self._lines:
+            line.read()
         if (best := max(self._rivals(), key=self._decrease, default=None)) is None:
             return self._end
         if any(box.is_new(x) for box, x in sites):
@@ -82,6 +92,7 @@ class StepRound:
         groups = [[site] for row in zip_longest(*stencils) for site in row if site]
         for place, x in zip(MULTIPLES.values(), self._others, strict=False):
             groups.insert(place, self._sites(x))
+        groups += [[(line.box, x) for x in line.points] for line in self._lines]
         return [*spare_calls(self._sites(self._x), "jacobian"), *spare_calls(chain(*groups))]
 
     def _rivals(self) -> Iterator[Array]:
