@@ -30,11 +30,17 @@ class Domain:
     Attributes:
         failed: The inputs of the runs that failed.
         equations: The normals of the linear equations that the runs keep, in rows.
+        equation_numbers: Their places among the problem's constraints.
+        limit_sides: 1 for an output that only has to be at most 0, -1 for at least 0, and else 0.
+        is_clipped: Those of these outputs that have been seen to stop at 0.
     """
 
     def __init__(self, output_names: Sequence[str]) -> None:
         self.failed: list[Array] = []
         self.equations = np.zeros((0, 0))
+        self.equation_numbers: list[int] = []
+        self.limit_sides = np.zeros(len(output_names))
+        self.is_clipped = np.zeros(len(output_names), dtype=bool)
         self._names = output_names
         self._runs: Sequence[Record] = ()
         self._inequalities = np.zeros((0, 0)), np.zeros(0)

@@ -47,11 +47,37 @@ def confine_runs(problem: Problem, boxes: Sequence[BlackBox], x: Array) -> None:
         if own.any() and np.unique(inputs).size == inputs.size:
             normals = rows[own][:, inputs].toarray()
             offsets = normals @ x[inputs] - values[own]
+            box.domain.equation_numbers = np.flatnonzero(is_linear)[own & (lower == upper)].tolist()
             box.domain.confine(
                 np.vstack([normals, np.eye(inputs.size)]),
                 np.append(lower[own] + offsets, box.lower),
                 np.append(upper[own] + offsets, box.upper),
             )
+
+
+def mark_limits(problem: Problem, boxes: Sequence[BlackBox], x: Array) -> None:
+    """Tells each box which of its outputs the model only compares with 0."""
+    is_linear = getattr(problem.algebra, "is_linear", np.zeros(0, dtype=bool))
+    if not (boxes and is_linear.any()):
+        return
+    ends = np.cumsum([len(block.output_names) for block in problem.blocks])
+    z = np.append(x, np.random.default_rng(0).uniform(1, 2, ends[-1]))
+    gradient, jacobian = problem.algebra.derivatives(z)
+    columns = sparse.csc_array(jacobian)[:, x.size :]
+    is_alone = is_linear & (np.diff(sparse.csr_array(jacobian).indptr) == 1)
+    is_limit = (np.diff(columns.indptr) == 1) & (gradient[x.size :] == 0)
+    rows, factors = (
+        part[columns.indptr[:-1][is_limit]] for part in (columns.indices, columns.data)
+    )
+    at_zero = problem.algebra.values(np.append(x, np.zeros(ends[-1])))[1][rows]
+    lower, upper = problem.constraint_lower[rows], problem.constraint_upper[rows]
+    side = 1.0 * (np.isinf(lower) & (at_zero <= upper)) - (np.isinf(upper) & (at_zero >= lower))
+    sides = np.zeros(ends[-1])
+    sides[is_limit] = side * np.sign(factors) * is_alone[rows]
+    for block, own in zip(problem.blocks, np.split(sides, ends[:-1]), strict=True):
+        for box in boxes:
+            if box.block is block:
+                box.domain.limit_sides = own
 
 
 def _with_tight_bounds(

@@ -9,7 +9,7 @@ from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.boxes import open_boxes
 from pyomo_tunable.evaluation.model import Model
-from pyomo_tunable.evaluation.start import confine_runs
+from pyomo_tunable.evaluation.start import confine_runs, mark_limits
 from pyomo_tunable.problem import Problem
 from pyomo_tunable.result import Result, Status, Stop
 from pyomo_tunable.scaling import Scaling, starting_sizes
@@ -63,6 +63,7 @@ def _iterate(model: Model, path: list[Array], progress: Progress) -> NoReturn:
     scaling = Scaling(problem, model.boxes, path[0])
     rules = rules_of(ModelRules, settings.preset)
     fitted = rules.interpolates(model.boxes, settings) or []
+    mark_limits(problem, fitted, start)
     stepper = Stepper(
         problem, settings, scaling, progress.history, rules_of(StepRules, settings.preset)
     )

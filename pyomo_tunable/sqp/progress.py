@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_tunable.arrays import Array
 from pyomo_tunable.evaluation.ledger import Ledger
 from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.problem import Problem
@@ -109,7 +110,7 @@ class Progress:
         return Result(
             status=status,
             x=best.point.x if best else np.clip(problem.start, problem.lower, problem.upper),
-            outputs=best.point.outputs if best else np.full(outputs, np.nan),
+            outputs=_as_run(best.point) if best else np.full(outputs, np.nan),
             objective=best.point.objective if best else np.nan,
             multipliers=duals[size:],
             bound_multipliers=duals[:size],
@@ -127,6 +128,16 @@ def best_so_far(error: BaseException) -> Result | None:
     """The best point of the solve that ``error`` ended, if there was one. It can be asked once."""
     result: Result | None = vars(error).pop("_best_so_far", None)
     return result if result is not None and np.isfinite(result.objective) else None
+
+
+def _as_run(point: Point) -> Array:
+    """The outputs at a point, and for a fitted block those of its run: a fit may continue them."""
+    outputs = point.outputs.copy()
+    sources: list = point.model.sources
+    for source, rows in zip(sources, point.model.rows, strict=True):
+        if getattr(source, "is_estimate", False) and source.box.knows("value", source.center):
+            outputs[rows] += source.box.value(source.center) - source.center_value
+    return outputs
 
 
 def _is_true(iterate: Iterate) -> bool:

@@ -28,8 +28,7 @@ class Solution(SolutionLoader):
         ):  # where the boxes were called, so that Pyomo can call them
             self._z[: result.x.size] = np.clip(result.x, *translation.interior)
         self._has_point = bool(np.isfinite(result.objective))
-        duals = np.concatenate([result.multipliers, result.bound_multipliers])
-        self._has_duals = self._has_point and bool(np.isfinite(duals).all())
+        self._has_duals = self._has_point and bool(np.isfinite(result.bound_multipliers).all())
 
     def get_number_of_solutions(self) -> int:
         return int(self._has_point)
@@ -53,9 +52,14 @@ class Solution(SolutionLoader):
     def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
         if not self._has_duals:
             raise NoDualsError()
-        constant = [row for row, _ in self._translation.constant_rows if row.belongs_to(Constraint)]
-        duals = {row.owner: 0.0 for row in constant} | dict(self._row_duals(Constraint))
-        return duals if cons_to_load is None else {given: duals[given] for given in cons_to_load}
+        duals = self._duals()
+        wanted = duals if cons_to_load is None else {given: duals[given] for given in cons_to_load}
+        if unknown := [constraint.name for constraint, dual in wanted.items() if np.isnan(dual)]:
+            raise NoDualsError(
+                f"'{unknown[0]}' has no dual, as no run has stepped across it. To get one, declare "
+                "the import suffix 'dual' before the solve."
+            )
+        return wanted
 
     def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
         if not self._has_duals:
@@ -75,7 +79,7 @@ class Solution(SolutionLoader):
         lower = [(v, cost * (sign * cost > 0)) for v, cost in costs.items()]
         upper = [(v, cost * (sign * cost < 0)) for v, cost in costs.items()]
         return {
-            "dual": self.get_duals(),
+            "dual": {row: dual for row, dual in self._duals().items() if not np.isnan(dual)},
             "rc": costs,
             "ipopt_zL_out": ComponentMap(lower),
             "ipopt_zU_out": ComponentMap(upper),
@@ -88,6 +92,10 @@ class Solution(SolutionLoader):
             suffix.update(found.get(name, {}))
             if name == "dual" and self._has_duals and self._translation.grey_boxes:
                 suffix.update(self._grey_box_duals())
+
+    def _duals(self) -> dict[Any, float]:
+        constant = [row for row, _ in self._translation.constant_rows if row.belongs_to(Constraint)]
+        return {row.owner: 0.0 for row in constant} | dict(self._row_duals(Constraint))
 
     def _bound_multipliers(self) -> Array:
         """An argument reaches the end of its range through its variables' bounds: credits those."""
@@ -107,7 +115,9 @@ class Solution(SolutionLoader):
     def _grey_box_duals(self) -> list[tuple[Any, dict[str, float]]]:
         """The duals of users' grey boxes' equations, named as Pyomo's cyipopt solver names them."""
         gradient, jacobian = self._translation.problem.algebra.derivatives(self._z)
-        duals = self._translation.sign * (self._result.multipliers @ jacobian - gradient)
+        duals = self._translation.sign * (
+            np.nan_to_num(self._result.multipliers) @ jacobian - gradient
+        )
         found = []
         for data, first in self._translation.grey_boxes:
             model = data.get_external_model()

@@ -3,7 +3,11 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.contrib.solver.common.util import NoDualsError
 from pytest import approx
+
+from pyomo_tunable import TunableBlock
 
 
 @pytest.mark.parametrize("jacobian", [None, lambda x: 2 * (x - 2)], ids=["values", "gradients"])
@@ -135,3 +139,20 @@ def test_the_best_point_is_loaded_before_an_exception_is_raised(disc, culprit):
     with pytest.raises(TypeError, match="has no len"):
         pyo.SolverFactory("tunable_sqp").solve(m, callback=lambda it: it.number == 2 and len(3))
     assert pyo.value(m.cost) < disc.value(calls[0])[0]
+
+
+@pytest.mark.parametrize("is_declared", [True, False])
+def test_the_dual_of_such_an_equation_is_right_or_refused(is_declared):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), initialize=1)
+    m.box = TunableBlock(m.x, ["f"], lambda x: np.cosh(x - [1, 2, 3]).sum())
+    m.cost = pyo.Objective(expr=m.box.outputs["f"])
+    m.whole = pyo.Constraint(expr=sum(m.x.values()) == 3)
+    if is_declared:
+        m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    results = SolverFactory("tunable_sqp").solve(m)
+    if is_declared:
+        assert m.dual[m.whole] == approx(np.sinh(-1), rel=1e-5)
+    else:
+        with pytest.raises(NoDualsError, match="suffix 'dual'"):
+            results.solution_loader.get_duals()

@@ -64,7 +64,9 @@ def test_a_ridge_of_a_maximum_is_no_optimum(solve_boxed):
     assert found.objective < 4.9
 
 
-@pytest.mark.parametrize("jacobian", [lambda x: -x[::-1] * (x.prod() < 4)], ids=["gradients"])
+@pytest.mark.parametrize(
+    "jacobian", [None, lambda x: -x[::-1] * (x.prod() < 4)], ids=["values", "gradients"]
+)
 def test_a_limit_that_reports_only_its_violation(solve_boxed, jacobian):
     found = solve_boxed(
         [1, 6],

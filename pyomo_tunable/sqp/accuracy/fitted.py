@@ -14,6 +14,7 @@ from pyomo_tunable.interpolation import Fit, nearest_runs
 from pyomo_tunable.interpolation.selection import SPANNED, uncovered
 from pyomo_tunable.scaling.probing import FIRST_MOVE
 from pyomo_tunable.sqp.accuracy.block_models import Tolerances
+from pyomo_tunable.sqp.accuracy.clipped import Unclipped
 from pyomo_tunable.sqp.accuracy.corrected import Corrected
 from pyomo_tunable.sqp.accuracy.trend import Trend
 
@@ -41,7 +42,8 @@ class Interpolant(Corrected):
 
     def __init__(self, modeller: "Fitted", center: Array) -> None:
         box = modeller.box
-        super().__init__(box, center, box.value(center))
+        value = modeller.unclipped.values(center, center[None], box.value(center)[None])[0]
+        super().__init__(box, center, value)
         self.free = box.lower < box.upper
         self.sizes = box.sizes[self.free]
         self._modeller, self._lower = modeller, modeller.lower
@@ -118,6 +120,7 @@ class Fitted:
         self.lower_error = np.zeros(box.shape[0])
         self._variation: Array | None = None
         self._slopes = np.full(box.shape[0], np.inf)
+        self.unclipped = Unclipped(box)
         self._left_out: set[bytes] = set()
 
     def build(self, x: Array, *_: Any) -> Interpolant:
@@ -156,7 +159,10 @@ class Fitted:
     ) -> tuple[Fit, Array, Array]:
         """The fit, the shares, and each output's steepest slope between the runs."""
         box, value, trend = self.box, model.center_value, model.trend
-        steps, changes = model.scaled(points), values - value
+        steps, changes = (
+            model.scaled(points),
+            self.unclipped.values(model.center, points, values) - value,
+        )
         slopes = np.abs(changes / np.linalg.norm(steps, axis=1)[:, None]).max(axis=0, initial=0)
         shares, candidates = np.zeros((1, value.size)), changes[None]
         if trend is not None:

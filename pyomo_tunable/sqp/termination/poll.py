@@ -123,7 +123,7 @@ class Poll:
         """Off all active inequalities, each adding as much to the rise; or off one at a time."""
         around, linear = self._around, self._around.linear
         pulls = np.abs(linear.scale_duals(around.duals)) * linear.unit * ~linear.is_equality
-        rows = np.flatnonzero(pulls * around.held.held)[:MOST_DIRECTIONS]
+        rows = np.flatnonzero(pulls * around.held.held * ~self._are_clipped())[:MOST_DIRECTIONS]
         least = max(CLEAR * around.resolution, JUST_INSIDE * largest(pulls))
         lines = []
         for group in [rows] if together else [[row] for row in rows if rows.size > 1]:
@@ -149,7 +149,16 @@ class Poll:
         changes *= np.random.default_rng(0).uniform(1, 3, changes.size) * (-1) ** np.cumsum(
             is_fitted
         )
-        return np.append(np.zeros(linear.size), changes) * linear.is_equality
+        outwards = -around.held.sides * self._are_clipped() * JUST_INSIDE
+        return np.append(np.zeros(linear.size), changes) * linear.is_equality + outwards
+
+    def _are_clipped(self) -> Mask:
+        """The rows that show nothing on their inner side, and so are tested from the outer one."""
+        point = self._around.point
+        sources: list = point.model.sources
+        is_clipped = [getattr(source, "box", source).domain.is_clipped for source in sources]
+        uses = abs(point.derivatives.constraints_by_output) @ np.concatenate(is_clipped)
+        return np.append(np.zeros(point.x.size), uses) > 0
 
     def _refutes(self, wanted: list[tuple[Line, float]]) -> bool:
         """Runs these multiples of lines. True if that finds a better point."""

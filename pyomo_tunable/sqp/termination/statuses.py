@@ -29,7 +29,7 @@ def status_of(
     ``hidden`` is the gain that the errors of estimated derivatives may conceal.
     """
     iterate, problem = around.iterate, around.point.model.problem
-    is_stationary = evidence.is_stationary(iterate, search)
+    is_stationary = evidence.is_stationary(iterate, search) or around.has_vanished()
     has_ended = (
         is_stationary
         or evidence.is_gain_unresolved(iterate, search)

@@ -15,7 +15,7 @@ from pyomo_tunable.sqp.iterate import Iterate, Stepper
 from pyomo_tunable.sqp.optimality import STALE, constraint_noise, local_sizes, measure, violations
 from pyomo_tunable.sqp.step.active_set import ActiveSet
 from pyomo_tunable.sqp.step.kkt import Projector
-from pyomo_tunable.sqp.termination.evidence import objective_resolution
+from pyomo_tunable.sqp.termination.evidence import ROUND_OFF, objective_resolution
 
 NEARBY = 1e-2
 # A scaled multiplier below this does not hold its row on the bound.
@@ -100,6 +100,10 @@ class Surroundings:
     def notice(self, change: float) -> None:
         """Takes in that the objective changes by this much over one size."""
         self.variation = max(self.variation, min(change, self.iterate.scales.objective or np.inf))
+
+    def has_vanished(self) -> bool:
+        """Whether the objective is nothing beside its variation, as at a degenerate zero."""
+        return self.iterate.settled and abs(self.point.objective) <= ROUND_OFF * self.variation
 
     def is_flattered(self, settings: Settings) -> bool:
         """Whether only sizes from far away have made the iterate's residuals look small."""

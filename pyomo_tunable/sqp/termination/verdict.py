@@ -15,6 +15,7 @@ from pyomo_tunable.sqp.search.line_search import LineSearch
 from pyomo_tunable.sqp.termination import evidence
 from pyomo_tunable.sqp.termination.audit import audit
 from pyomo_tunable.sqp.termination.blind_step import BlindStep
+from pyomo_tunable.sqp.termination.duals import with_all_duals
 from pyomo_tunable.sqp.termination.findings import Findings, warnings
 from pyomo_tunable.sqp.termination.precision import (
     NoiseMeasurement,
@@ -94,6 +95,7 @@ class Termination:
             or self._standstill.has_come(iterate, search)
             or evidence.is_stationary(iterate, search)
             or evidence.is_step_futile(iterate, search)
+            or (iterate.settled and Surroundings(self._stepper, iterate).has_vanished())
             or evidence.is_held_by_failures(iterate, search)
             or evidence.is_violation_stationary(iterate, search)
             or is_beyond_differences(iterate, search)
@@ -139,7 +141,7 @@ class Termination:
         for warning in warnings(iterate, findings):
             self._progress.ledger.warnings[warning] = warning
         if status is not Status.STALLED:
-            self._progress.adopt(iterate)
+            self._progress.adopt(with_all_duals(around) if status is Status.OPTIMAL else iterate)
         raise Stop(status, detail)
 
     def _way_on(
@@ -156,7 +158,9 @@ class Termination:
             return iterate.point
         if is_futile := evidence.is_step_futile(iterate, search):
             refute(stepper, around, findings)
-        if not (is_futile and (findings.better or findings.is_bracketed)):
+        if not (
+            around.has_vanished() or (is_futile and (findings.better or findings.is_bracketed))
+        ):
             for remedy in self._remedies:
                 if (point := remedy(stepper, iterate, search)) is not None:
                     return point
