@@ -116,17 +116,18 @@ def at_tolerance() -> None:
 @contextmanager
 def full_solves(size: int) -> Iterator[set[bytes]]:
     """Collects the distinct linear systems of ``size`` unknowns that pyMOR solves."""
-    from pymor.models.basic import StationaryModel
+    from pymor.operators.numpy import NumpyMatrixOperator
 
-    systems, compute = set(), StationaryModel._compute
+    systems, solve = set[bytes](), NumpyMatrixOperator.apply_inverse
 
-    def counting(model: Any, quantities: set[Any], data: Any, mu: Any = None) -> None:
-        if "solution" in quantities and model.solution_space.dim == size:
-            load = model.rhs.as_range_array(mu).to_numpy()
-            systems.add(mu.to_numpy().tobytes() + load.tobytes())
-        compute(model, quantities, data, mu=mu)
+    def counting(operator: Any, loads: Any, *arguments: Any, **named: Any) -> Any:
+        # The error estimator solves with the energy product, once and for all.
+        if operator.source.dim == size and "product" not in operator.name:
+            matrix = operator.matrix.data.tobytes()
+            systems.update(matrix + load.tobytes() for load in loads.to_numpy().T)
+        return solve(operator, loads, *arguments, **named)
 
-    with patch.object(StationaryModel, "_compute", counting):
+    with patch.object(NumpyMatrixOperator, "apply_inverse", counting):
         yield systems
 
 

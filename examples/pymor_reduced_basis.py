@@ -5,12 +5,13 @@ and a linear cost. It is solved as it stands, and then with a lower limit on the
 """
 
 import sys
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from numpy.typing import NDArray
-from pymor.algorithms.gram_schmidt import gram_schmidt
+from pymor.core.exceptions import ExtensionError
 from pymor.core.logger import set_log_levels
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.functionals import MinThetaParameterFunctional
@@ -34,24 +35,25 @@ class ReducedBasis:
 
     def __call__(self, request: Request) -> Surrogate:
         """Extends the last basis so that values and gradients are exact at the iterate."""
-        assert request.exact is not None
-        request.exact.value(request.x)  # counts the solve, which pyMOR then has in its cache
         fom, mu = self.fom, self.fom.parameters.parse(request.x)
-        basis = fom.solution_space.empty() if request.previous is None else request.previous.basis
-        basis, size = basis.copy(), len(basis)
+        # The reductor keeps what it has projected, so a build pays only for the new vectors.
+        reductor = getattr(request.previous, "reductor", None) or CoerciveRBReductor(
+            fom, None, fom.energy_product, self.coercivity
+        )
         if not request.refinements:
-            basis.append(fom.solve(mu))
             # The cost's adjoint is a multiple of the solution; other outputs need their own.
-            for load in fom.output_functional.as_source_array(mu)[1:]:
-                basis.append(fom.with_(rhs=load).solve(mu))
-        gram_schmidt(basis, fom.energy_product, offset=size, copy=False)
-        rom = CoerciveRBReductor(fom, basis, fom.energy_product, self.coercivity).reduce()
+            loads = fom.rhs.as_range_array(mu).copy()
+            loads.append(fom.output_functional.as_source_array(mu)[1:])
+            snapshots = fom.operator.assemble(mu).apply_inverse(loads)  # one factorisation
+            with suppress(ExtensionError):  # the basis holds them already
+                reductor.extend_basis(snapshots)
+        rom = reductor.reduce()
         surrogate: Any = Surrogate(
             value=rom.output,
             jacobian=lambda x: gradients(rom, x),
             error=lambda x: rom.estimate_output_error(rom.parameters.parse(x)),
         )
-        surrogate.basis = basis
+        surrogate.reductor = reductor
         return surrogate
 
 

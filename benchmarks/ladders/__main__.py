@@ -12,6 +12,7 @@ import warnings
 import zlib
 from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from statistics import geometric_mean
 from typing import Any
@@ -75,11 +76,8 @@ def row(name: str, folder: Path, with_clock: bool, with_units: bool) -> dict[str
     # The baselines are told which tolerance will do.
     tolerance = min(solve.fidelities) if case.kind == "tolerance" else 0.0
     full, restart = (
-        kept(
-            folder / f"{name}-{method.__name__}-{tolerance:g}.json",
-            lambda m=method: m(case, tolerance),
-        )  # type: ignore[misc]
-        for method in (methods.at_full_accuracy, methods.restarted)
+        kept(folder / f"{name}-{way.__name__}-{tolerance:g}.json", partial(way, case, tolerance))
+        for way in (methods.at_full_accuracy, methods.restarted)
     )
     assert full is not None
     one_run = Solve(case)
@@ -97,10 +95,12 @@ def row(name: str, folder: Path, with_clock: bool, with_units: bool) -> dict[str
     entries.append(1.0)
     if with_units:
         random = np.random.default_rng(zlib.crc32(name.encode()))
-        outputs = len(case.simulate(np.array(case.start), case.fidelities[0])[0])
-        units = (10.0 ** random.integers(-3, 4, size) for size in (len(case.start), outputs))
+        count = len(case.simulate(np.array(case.start), case.fidelities[0])[0])
+        inputs, outputs = (
+            10.0 ** random.integers(-3, 4, size) for size in (len(case.start), count)
+        )
         if case.builder is None:  # whose surrogates are in the case's own units
-            solve = Solve(case, tuple(units))
+            solve = Solve(case, (inputs, outputs))
             ours.append(solve.outcome(solve.ladder(costs)))
             entries[-1] = ours[-1].work / ours[0].work
     wrong = [

@@ -8,7 +8,7 @@ import numpy as np
 
 Array = np.ndarray
 # The outputs, their Jacobian or None, and the work that both took.
-Run = tuple[Array, Array | None, float]
+Run = tuple[Array, Any, float]
 
 
 @dataclass

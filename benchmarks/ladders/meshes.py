@@ -15,6 +15,11 @@ from benchmarks.ladders.case import Array, Case, Run
 ZONES = 4
 
 
+def _weighted(x: Array, zones: list[Any]) -> Any:
+    total: Any = sum(weight * zone for weight, zone in zip(x, zones, strict=True))
+    return total.tocsc()
+
+
 @cache
 def _plate(cells: int) -> tuple[list[Any], Array, Array]:
     """A chip of 2 cm, cooled on two sides: its zones' matrices, its heat, and two mean values."""
@@ -41,7 +46,7 @@ def _plate(cells: int) -> tuple[list[Any], Array, Array]:
 
 def _plate_run(x: Array, cells: int, load: float = 1.0) -> Run:
     zones, heat, means = _plate(cells)
-    factors = splu(sum(k * zone for k, zone in zip(x, zones, strict=True)).tocsc())
+    factors = splu(_weighted(x, zones))
     rise, adjoints = factors.solve(load * heat), factors.solve(means.T)
     return means @ rise, -adjoints.T @ np.array([zone @ rise for zone in zones]).T, heat.size
 
@@ -70,7 +75,7 @@ def chip_conjugate_gradients() -> Case:
     loads, states = np.vstack([heat, means]), np.zeros((3, heat.size))
 
     def simulate(x: Array, tolerance: float) -> Run:
-        matrix, steps = sum(k * zone for k, zone in zip(x, zones, strict=True)), list[Any]()
+        matrix, steps = _weighted(x, zones), list[Any]()
         for load, state in zip(loads, states, strict=True):
             state[:] = cg(matrix, load, state, rtol=tolerance, callback=steps.append)[0]
         slopes = -states[1:] @ np.array([zone @ states[0] for zone in zones]).T
@@ -153,8 +158,7 @@ def bracket() -> Case:
 
     def simulate(x: Array, cells: int) -> Run:
         zones, pulls = _bracket(cells)
-        matrix = sum(thickness * zone for thickness, zone in zip(x, zones, strict=True))
-        states = splu(matrix.tocsc()).solve(pulls.T)
+        states = splu(_weighted(x, zones)).solve(pulls.T)
         bent = 5e3 * states.sum(axis=1)
         return pulls @ bent, -states.T @ np.array([zone @ bent for zone in zones]).T, bent.size
 

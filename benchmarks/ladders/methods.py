@@ -49,7 +49,7 @@ class Solve:
         """The callbacks of the mean over these fidelities."""
 
         def mean(part: int) -> Any:
-            return lambda x: np.mean([self.run(x, each)[part] for each in fidelities], axis=0)  # type: ignore[arg-type]
+            return lambda x: np.array([self.run(x, each)[part] for each in fidelities]).mean(axis=0)
 
         has_gradients = self.case.has_gradients and "trained" not in list(fidelities)
         return {"value": mean(0), "jacobian": mean(1) if has_gradients else None}
@@ -80,8 +80,8 @@ class Solve:
             return {"surrogate": AtTolerance(simulate, cost if costs else None)}
         if case.builder is not None:
             return self.at(levels) | {"surrogate": case.builder(self.spent)}
-        share = costs and costs[levels[0]] / costs[levels[1]]
-        return self.at(levels[1:]) | {"surrogate": LowFidelity(**self.at(levels[:1]), cost=share)}  # type: ignore[arg-type]
+        share = costs[levels[0]] / costs[levels[1]] if costs else None
+        return self.at(levels[1:]) | {"surrogate": LowFidelity(**self.at(levels[:1]), cost=share)}
 
     def outcome(self, callbacks: dict[str, Any], start: Any = None, **options: Any) -> Outcome:
         """Solves, and keeps the results in ``results``."""
@@ -118,7 +118,7 @@ def truth(case: Case, tolerance: float = TIGHTEST) -> list[Any]:
 
 def declared_costs(case: Case) -> dict[Any, float]:
     """What a user would find by running each fidelity once, at the start."""
-    fidelities = {"tolerance": 10.0 ** -np.arange(1, 14, 2), "average": [], "builder": []}
+    fidelities: Any = {"tolerance": 10.0 ** -np.arange(1, 14, 2), "average": [], "builder": []}
     costs = {}
     for fidelity in fidelities.get(case.kind, case.fidelities):
         case.prepare()

@@ -30,6 +30,7 @@ def open_boxes(
     if ledger.comm is not None and settings.executor is not None:
         raise ValueError("Option 'executor' cannot be combined with a block that has a comm.")
     with ExitStack() as stack:
+        stack.enter_context(ledger.arithmetic.standard())
         stack.enter_context(time_checked_by(ledger.check_time))
 
         def open_checkpoint() -> Checkpoint | None:

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from pyomo_tunable.errors import EvaluationError
+from pyomo_tunable.evaluation.arithmetic import Arithmetic
 from pyomo_tunable.result import Costs, Status, Stop
 from pyomo_tunable.settings import Settings
 
@@ -24,6 +25,7 @@ class Ledger:
         self.costs = Costs()
         self.warnings: dict[Any, str] = {}
         self.rungs: dict[Any, Any] = {}
+        self.arithmetic = Arithmetic(owns_threads=settings.executor is None)
         self.comm = comm if comm is not None and comm.size > 1 else None
         self._started = time.perf_counter()
         self._accounted = 0.0
@@ -70,9 +72,12 @@ class Ledger:
         return answer if self.comm is None else self.comm.bcast(answer)
 
     def together(self, action: Callable[[], T]) -> T:
-        """Runs ``action`` on every rank. If it fails on one, it fails on all."""
-        if self.comm is None:
-            return action()
+        """Runs ``action`` on every rank, in the user's arithmetic. If one fails, all do."""
+        with self.arithmetic.standard(False):
+            return action() if self.comm is None else self._on_all_ranks(action)
+
+    def _on_all_ranks(self, action: Callable[[], T]) -> T:
+        assert self.comm is not None
         error: BaseException | None = None
         try:
             answer = action()

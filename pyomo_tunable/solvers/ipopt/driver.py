@@ -24,7 +24,6 @@ from pyomo_tunable.solvers.ipopt import bundled
 from pyomo_tunable.solvers.ipopt.callbacks import Callbacks, CallbacksWithHessian
 from pyomo_tunable.solvers.ipopt.factors import scaling_factors
 from pyomo_tunable.solvers.ipopt.final_test import FinalTest
-from pyomo_tunable.solvers.ipopt.floating_point import standard_modes
 from pyomo_tunable.solvers.options import unknown_option
 from pyomo_tunable.sqp.optimality import lagrangian_gradient, violation
 from pyomo_tunable.sqp.progress import Observer, Progress
@@ -193,8 +192,7 @@ def typed_option(name: str, given: Any) -> Any:
 def _run(ipopt: Any, callbacks: Callbacks, start: Array) -> Result:
     """One run of IPOPT, with the status that it claims."""
     callbacks.progress.ledger.check_time()
-    with standard_modes():
-        x, answer = ipopt.solve(start)
+    x, answer = ipopt.solve(start)
     if callbacks.pending is not None:
         raise callbacks.pending
     code, message = answer["status"], f"IPOPT: {answer['status_msg'].decode().strip()}"

@@ -1,7 +1,7 @@
 """What the tunable algorithm needs of one block's models, whoever makes them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -28,8 +28,8 @@ class Tolerances:
 
     def of(self, rows: slice) -> "Tolerances":
         """Those of some outputs."""
-        arrays: list[Any] = [getattr(self, field.name) for field in fields(self)]
-        return Tolerances(*(array if array is None else array[rows] for array in arrays))
+        given = {name: array[rows] for name, array in vars(self).items() if array is not None}
+        return Tolerances(**given)
 
 
 class BlockModel:

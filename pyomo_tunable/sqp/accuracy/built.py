@@ -18,6 +18,7 @@ from pyomo_tunable.evaluation.surrogates import (
 )
 from pyomo_tunable.sqp.accuracy.block_models import Tolerances
 from pyomo_tunable.sqp.accuracy.makers import TRIFLE
+from pyomo_tunable.sqp.accuracy.route import runs_per_step
 from pyomo_tunable.sqp.accuracy.tangent import Tangent
 from pyomo_tunable.sqp.accuracy.trend import Trend
 
@@ -26,7 +27,7 @@ UNDERSTATEMENT = 10.0
 VALUE_FLOOR, JACOBIAN_FLOOR = 1e-7, 1e-5
 # Away from the center a bound may be off by any constant. Beyond this one it counts as false.
 LARGEST_HONEST_CONSTANT = 1e5
-# A model replaces about this many steps on the truth, so it may cost as many true runs. That is
+# A model replaces about this many steps on the truth, so it may cost as much as they do. That is
 # judged over at least so many steps.
 WORTH, PATIENCE = 3.0, 2
 
@@ -228,7 +229,9 @@ class Built:
         steps = self._steps - self._unpriced[0]
         cost = float(rungs.builder_prices @ (rungs.builder_calls - self._unpriced[1]))
         is_ignored = added is not None and not added.kept.any()
-        if steps < PATIENCE or cost <= steps * (TRIFLE if is_ignored else WORTH):
+        # A builder seldom asks for the true Jacobian, so that may be missing from a run's time.
+        step = runs_per_step(self.box) + (self.box.block.jacobian is not None)
+        if steps < PATIENCE or cost <= steps * (TRIFLE if is_ignored else WORTH * step):
             return True
         name = self.box.block.name
         self.box.ledger.warnings[name, "dropped"] = (
