@@ -133,6 +133,7 @@ def _stand_for_failure(x: Array, value: Array, runs: Sequence[Record]) -> Mask:
         return is_marker & (sizes >= ABSURD) & (sizes**0.25 > largest(x))
     seen = np.max([np.abs(run.arrays["result"]) for run in runs], axis=0)
     # An exact function of round numbers, such as the bounds, is round too.
-    if (is_round(x) & np.all([run.x != x for run in runs], axis=0)).any():
+    is_uniform = value.size > 1 and (value == value[0]).all()
+    if not is_uniform and (is_round(x) & np.all([run.x != x for run in runs], axis=0)).any():
         return is_marker & (sizes >= HUGE) & (sizes / LEAP > seen)
     return is_marker & (sizes / JUMP > seen)

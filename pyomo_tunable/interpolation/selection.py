@@ -8,7 +8,8 @@ from pyomo_tunable.arrays import Array
 
 # The nearest runs are used: this many, and this many more for each input.
 BASE_RUNS, RUNS_PER_INPUT = 10, 6
-# Runs beyond this distance are used only where nearer ones do not span the inputs.
+# Runs beyond this distance are used only where nearer ones do not span the inputs, and those
+# beyond its cube never.
 FAR = 5.0
 # Directions that are covered less than this, by steps of length 1, count as missing.
 SPANNED = 1e-3
@@ -22,7 +23,7 @@ def nearest_runs(steps: Array, known: Array | None = None) -> tuple[NDArray[np.i
     known = steps[:0] if known is None else known
     distances, size = np.linalg.norm(steps, axis=1), steps.shape[1]
     order = np.argsort(distances, kind="stable")
-    order = order[distances[order] > 0]
+    order = order[(distances[order] > 0) & (distances[order] <= FAR**3)]
     count = min(BASE_RUNS + RUNS_PER_INPUT * size, int((distances[order] <= FAR).sum()))
     # A run that was made to mend the model must count, wherever it is.
     is_chosen = (np.arange(order.size) < count) | (order >= len(steps) - 2 * size) & (

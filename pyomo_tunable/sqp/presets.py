@@ -14,7 +14,9 @@ from pyomo_tunable.sqp.safeguards import (
     dependent_rows,
     early_confirmation,
     elastic,
+    extrapolation,
     failure_edges,
+    far_start,
     first_order_correction,
     first_trial,
     funnel,
@@ -61,6 +63,8 @@ PRESETS: dict[str, Sequence[Safeguard]] = {
         # Around a standstill, in this order: Remedies.
         Safeguard("phase", barrier_phase.phase),
         Safeguard("watchers", funnel.Funnel),
+        Safeguard("watchers", far_start.resize),
+        Safeguard("watchers", extrapolation.Extrapolation),
         Safeguard("examinations", failure_edges.crossing),
         Safeguard("examinations", resizing.Resizing),
         Safeguard("recoveries", violation_peak.ViolationPeak),

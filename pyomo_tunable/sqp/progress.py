@@ -96,9 +96,9 @@ class Progress:
             raise Stop(Status.ITERATION_LIMIT)
         self.ledger.check_time()
 
-    def attach_to(self, error: BaseException) -> None:
+    def attach_to(self, error: BaseException, result: Result | None = None) -> None:
         """Lets an exception that ends the solve carry the best point, for ``best_so_far``."""
-        vars(error)["_best_so_far"] = self.result(Status.INTERRUPTED)
+        vars(error)["_best_so_far"] = result or self.result(Status.INTERRUPTED)
 
     def result(self, status: Status, detail: str = "") -> Result:
         """The best point with ``status``. Without one, the start, and NaN for what is unknown."""

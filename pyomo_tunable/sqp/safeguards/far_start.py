@@ -1,0 +1,29 @@
+"""Sizes everything anew once a variable has come down from a start that was far too large."""
+
+from pyomo_tunable.evaluation.model import Point
+from pyomo_tunable.sqp.iterate import Iterate, Stepper
+from pyomo_tunable.sqp.optimality import local_sizes
+from pyomo_tunable.sqp.search.line_search import LineSearch
+from pyomo_tunable.sqp.termination.precision import simulated
+
+# By this factor the size must exceed the local one.
+FAR = 1e3
+
+
+def resize(stepper: Stepper, iterate: Iterate, search: LineSearch | None) -> Point | None:
+    """Only for inputs without a given slope, whose fits and differences depend on their sizes.
+
+    A variable on its bound tells nothing of its size.
+    """
+    point, sizes = iterate.point, iterate.linear.sizes
+    boxes = [box for box in simulated(point) if box.block.jacobian is None]
+    if not (boxes and sizes.max() > FAR):
+        return None
+    problem = point.model.problem
+    is_far = sizes > FAR * local_sizes(problem, point.x, sizes)
+    is_far &= (problem.lower < point.x) & (point.x < problem.upper) & (sizes <= abs(problem.start))
+    if not any(is_far[box.block.inputs].any() for box in boxes):
+        return None
+    stepper.forget_far_sizes(point.x)
+    stepper.restart()
+    return point
