@@ -11,10 +11,10 @@ from pyomo_tunable.evaluation.differences import along_axis
 # A first run moves one input by this share of its size. Round numbers would hide printed digits.
 FIRST_MOVE = np.pi / 30
 # That move should change some output by the first share of itself, and not all by the second.
-FAINT, VIOLENT = 3e-3, 30.0
+FAINT_CHANGE, VIOLENT_CHANGE = 3e-3, 30.0
 # A stated size stands unless the outputs change by less than this share.
 UNRESOLVED = 1e-8
-STRIDE, MAX_STRIDES = 100.0, 6
+PROBE_FACTOR, MAX_PROBES = 100.0, 6
 
 
 def first_runs(box: BlackBox, x: Array, sizes: Array, wanted: Mask) -> list[Array]:
@@ -60,24 +60,28 @@ def _probed(box: BlackBox, x: Array, magnitudes: Array, i: int, size: float, sta
 
     def is_violent(change: Array) -> bool:
         telling = (change > 0) & (magnitudes > 0) | np.isinf(change)
-        return bool(telling.any() and (change > VIOLENT * magnitudes)[telling].all())
+        return bool(telling.any() and (change > VIOLENT_CHANGE * magnitudes)[telling].all())
 
     now, width = change(size), box.upper[i] - box.lower[i]
     if is_violent(now) and not stated:
-        for _ in range(MAX_STRIDES):
-            size /= STRIDE
+        for _ in range(MAX_PROBES):
+            size /= PROBE_FACTOR
             if not is_violent(change(size)):
                 break
         return size
     first = size
-    for _ in range(MAX_STRIDES):
+    for _ in range(MAX_PROBES):
         shares = (now / np.where(magnitudes > 0, magnitudes, np.inf)).max()
         if now.any() and not shares:  # only outputs that start at zero respond, at any length
             break
-        if size >= width or shares > (UNRESOLVED if stated else FAINT):
+        if size >= width or shares > (UNRESOLVED if stated else FAINT_CHANGE):
             break
         longer = min(
-            size * min(10 * FAINT / max(shares, 1e-300), STRIDE**2 if shares else STRIDE), width
+            size
+            * min(
+                10 * FAINT_CHANGE / max(shares, 1e-300), PROBE_FACTOR**2 if shares else PROBE_FACTOR
+            ),
+            width,
         )
         then = change(longer)
         # Beyond the length over which the outputs are linear, there is no size left to find.

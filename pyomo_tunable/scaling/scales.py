@@ -22,13 +22,13 @@ from pyomo_tunable.scaling.probing import probed_sizes
 from pyomo_tunable.scaling.start import guessed_sizes, stated_sizes, widths
 
 # A variable's size is at least this share of the move at which it dominates a row.
-LEAST_SHARE = 0.03
+DOMINANT_SHARE = 0.03
 # One that starts at zero gets 1, as far as that lies between these shares; a field gets the larger.
 # The lower is small since each of many controls would otherwise have to remove the whole objective.
 ZERO_SHARES = (0.003, 0.3)
 # A variable whose bounds keep it from zero is at most this many times its value. Without that,
 # such problems of Hock and Schittkowski take 5% more runs.
-FOLLOW = 2.0
+MOST_ABOVE_VALUE = 2.0
 # A slope of the objective vanishes wherever a variable starts at its best value, so it enlarges a
 # stated size no more than this.
 MOST_ENLARGEMENT = 100.0
@@ -158,7 +158,9 @@ class Scaling:
         """The quantities' sizes, given the slopes' magnitudes. Revises the rows' sizes too."""
         stated, reached = self._stated, self._quantities.largest(np.abs(point.x))
         reached = np.minimum(reached, self._widths)
-        own = np.clip(stated, reached, np.where(self._is_relative, FOLLOW * reached, np.inf))
+        own = np.clip(
+            stated, reached, np.where(self._is_relative, MOST_ABOVE_VALUE * reached, np.inf)
+        )
         dominant = self._dominant_moves(point, gradient, jacobian, own)
         is_known = dominant < IMPLAUSIBLE * np.maximum(self._guessed, own)
         least = np.select(
@@ -191,7 +193,7 @@ class Scaling:
         """The least size of a quantity whose start or scaling factor has stated one."""
         by_chance = self._by_objective < self._by_constraints
         most = np.where(by_chance, MOST_ENLARGEMENT * self._stated, np.inf)
-        return np.where(is_known, np.minimum(LEAST_SHARE * dominant, most), 0.0)
+        return np.where(is_known, np.minimum(DOMINANT_SHARE * dominant, most), 0.0)
 
     def _from_zero(self, dominant: Array, is_known: Mask) -> Array:
         """The same for one that starts at zero."""
@@ -213,7 +215,7 @@ class Scaling:
                     moves[inputs], implied_sizes(slopes, self._outputs[rows])
                 )
         moves = self._quantities.largest(np.where(np.isfinite(moves), moves, 0.0))
-        least = LEAST_SHARE * np.minimum(moves, self._by_constraints)
+        least = DOMINANT_SHARE * np.minimum(moves, self._by_constraints)
         return np.minimum(least, MOST_ENLARGEMENT * self._stated)
 
     def _output_terms(self, point: Point) -> Array:

@@ -11,15 +11,15 @@ from scipy.sparse import csgraph
 from pyomo_tunable.arrays import Array, largest
 
 # Added to the equilibrated diagonal, so that no pivot is zero.
-REGULARIZATION = 1e-10
+PIVOT_SHIFT = 1e-10
 # One step of refinement must leave no more than this share of a random right-hand side.
-ACCURACY = 1e-5
+PROBE_RESIDUAL = 1e-5
 # Below this order, pivoting costs no more than testing whether it is needed.
 STATIC_ORDER = 500
 # With more entries a row than this, a multifrontal factorisation is faster.
 MOST_FILL = 30
 # A row with more entries than this is ordered last, as AMD orders a dense one.
-LONG_ROW = 10 * MOST_FILL
+DENSE_ROW = 10 * MOST_FILL
 
 
 def is_thin(lower: Any) -> bool:
@@ -34,7 +34,7 @@ def is_thin(lower: Any) -> bool:
     rows, starts, ones = lower.indices.astype(int), lower.indptr.astype(int), np.ones(lower.nnz)
     half = sparse.csc_array((ones, rows, starts), lower.shape)
     pattern = half + half.T
-    is_short = np.diff(pattern.indptr) <= LONG_ROW
+    is_short = np.diff(pattern.indptr) <= DENSE_ROW
     pattern = pattern[:, is_short][is_short] if not is_short.all() else pattern
     places = np.argsort(csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True))
     envelope = (places - np.minimum.reduceat(places[pattern.indices], pattern.indptr[:-1])).sum()
@@ -71,7 +71,7 @@ class StaticLDL:
             norms = np.bincount(rows, squares) + np.bincount(columns, squares)
             factors = np.where(norms > 0, norms, 1.0) ** -0.25
             scales, values = scales * factors, values * factors[rows] * factors[columns]
-        values[self._diagonal] += REGULARIZATION * self._signs
+        values[self._diagonal] += PIVOT_SHIFT * self._signs
         self._scales, self._upper.data = scales, values[self._places]
         try:
             if self._solver is None:
@@ -83,7 +83,7 @@ class StaticLDL:
         residual = self._probe / scales
         for _ in range(2):
             residual = residual - multiply(self.solve(residual))
-        if not largest(residual * scales) <= ACCURACY:
+        if not largest(residual * scales) <= PROBE_RESIDUAL:
             return None
         return int((self._solver.factors()[1] < 0).sum())
 

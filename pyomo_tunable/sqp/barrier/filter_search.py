@@ -13,7 +13,7 @@ VIOLATION_MARGIN, MERIT_MARGIN, ARMIJO = 1e-5, 1e-8, 1e-8
 VIOLATION_POWER, SLOPE_POWER = 1.1, 2.3
 # theta_max over the first violation, and the first violation over theta_min.
 VIOLATION_RANGE = 1e4
-MAX_CORRECTIONS = 4
+MAX_SECOND_ORDER_STEPS = 4
 # After this many shortened steps in a row, one is taken in full: a watchdog without a way back.
 SHORTENED = 5
 
@@ -84,7 +84,7 @@ class FilterSearch:
                 return trial, direction, alpha
             if alpha == direction.longest and origin.violation <= trial.violation < np.inf:
                 missed, share = origin.constraints, alpha
-                for _ in range(MAX_CORRECTIONS):
+                for _ in range(MAX_SECOND_ORDER_STEPS):
                     missed, before = share * missed + trial.constraints, trial.violation
                     bent = self._newton.direction(state, mu, missed)
                     trial, share = self._along(origin, bent, bent.longest), bent.longest

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pyomo_tunable.evaluation.deadline import check_time
 
 # delta_w: the first shift, its growth in the first search and in later ones, its decay, its range.
-FIRST_SHIFT, FIRST_GROWTH, GROWTH, DECAY = 1e-4, 100.0, 8.0, 3.0
+FIRST_SHIFT, FIRST_GROWTH, LATER_GROWTH, DECAY = 1e-4, 100.0, 8.0, 3.0
 LEAST_SHIFT, LARGEST_SHIFT = 1e-20, 1e20
 
 
@@ -27,7 +27,7 @@ class InertiaCorrection:
         shift = first * self._is_indefinite
         while not is_convex_with(shift):
             check_time()
-            shift = shift * (GROWTH if self._last else FIRST_GROWTH) or first
+            shift = shift * (LATER_GROWTH if self._last else FIRST_GROWTH) or first
             if shift > LARGEST_SHIFT:
                 return None
         self._is_indefinite = shift > first or (shift > 0 and not self._is_indefinite)

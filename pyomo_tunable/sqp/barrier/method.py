@@ -16,7 +16,7 @@ from pyomo_tunable.sqp.barrier.program import Program, Restoration
 # mu_0, and kappa_1: how far the start is pushed inside its bounds.
 FIRST_MU, PUSH = 0.1, 0.01
 # The bounds are this much wider, so that there is an interior where equalities force a bound.
-RELAXATION = 1e-10
+BOUND_RELAXATION = 1e-10
 # That ends once it adds a tenth of the default tol to the complementarity, at a bound whose central
 # gap is this share of it. A bound that is forced keeps far more.
 NOTICEABLE, USED_UP = 1e-8, 1e-3
@@ -27,7 +27,7 @@ LEAST_UNIT = 1e-3
 # The objective's relative error may be this multiple of the tolerance.
 GAP_SLACK = 10.0
 # The violation that restoration cannot lower, and the error at which it has found a minimum.
-ROUND_OFF, RESTORATION_TOLERANCE = 1e-13, 1e-7
+LEAST_VIOLATION, RESTORATION_TOLERANCE = 1e-13, 1e-7
 # kappa_epsilon: mu falls once the error is within this multiple of it.
 CENTRED = 10.0
 # kappa_Sigma: the most by which a force may differ from mu over its gap.
@@ -57,7 +57,7 @@ class Advance:
 
 def barrier_iterates(program: Program, start: Array, tolerance: float) -> Iterator[Advance]:
     """The iterates from ``start``, while there is progress. The caller decides on the end."""
-    interior = Interior(program, RELAXATION)
+    interior = Interior(program, BOUND_RELAXATION)
     trial = Trial.at(program, interior, interior.pushed(start, PUSH))
     mu = FIRST_MU / max(1.0, trial.gaps.size / MANY_BOUNDS)
     return _iterates(program, interior, trial, 1 / np.maximum(1.0, trial.gaps), mu, tolerance)
@@ -115,7 +115,7 @@ def _iterates(
             central = mu / trial.gaps
             forces = np.clip(forces, central / FORCE_SPREAD, central * FORCE_SPREAD)
             continue
-        if is_restoring or state.infeasibility <= ROUND_OFF:
+        if is_restoring or state.infeasibility <= LEAST_VIOLATION:
             return
         search.remember(trial, mu)
         restored = yield from _restore(program, interior, state, search, mu)

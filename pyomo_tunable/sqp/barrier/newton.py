@@ -11,7 +11,7 @@ from pyomo_tunable.sqp.barrier.program import Hessian, Program
 from pyomo_tunable.sqp.factorization import NO_ENTRIES, Entries, SparseLDL
 
 # delta_c for mu = 1: what lets dependent rows be factorised.
-RELAXATION = 1e-8
+DUAL_REGULARIZATION = 1e-8
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class NewtonSystem:
             nonlocal relaxation
             excess = self._factorize(state, hessian, diagonal + shift, relaxation)
             if (excess is None or excess < 0) and not relaxation:
-                relaxation, self._was_singular = RELAXATION * mu**0.25, True
+                relaxation, self._was_singular = DUAL_REGULARIZATION * mu**0.25, True
                 excess = self._factorize(state, hessian, diagonal + shift, relaxation)
             return excess == 0
 

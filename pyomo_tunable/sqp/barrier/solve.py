@@ -19,11 +19,11 @@ from pyomo_tunable.sqp.optimality import row_bounds
 
 MAX_NEWTON_STEPS = 30
 # A run that fails is followed by one from where it ended, pushed inside and scaled anew.
-ATTEMPTS = 3
+MAX_BARRIER_RUNS = 3
 # Each block of a triangular form costs evaluations of the whole system, so there are limits.
 MOST_BLOCKS, STEPS_A_BLOCK = 300, 150
 # The error at which a point is close. So many iterates may then fail to halve it, by round-off.
-CLOSE, PATIENCE = 1e-6, 5
+CLOSE_ERROR, MAX_IDLE_ITERATES = 1e-6, 5
 # The multiple of its size at which a variable has run off.
 DISTANT = 1e12
 # Violations are wanted small in the model's units too, and one more Newton step costs little.
@@ -50,7 +50,7 @@ class Estimate:
     @property
     def is_close(self) -> bool:
         """Whether it is near a solution."""
-        return self.error <= CLOSE
+        return self.error <= CLOSE_ERROR
 
 
 def is_system_of_equations(problem: Problem, z: Array) -> bool:
@@ -81,7 +81,7 @@ def estimates(problem: Problem, tolerance: float) -> Iterator[Estimate]:
     elif (state := warm_state(program, start)) is not None:
         yield (last := _estimate(program, Advance(state.trial, 0.0, 0.0, state)))
     x, sizes = problem.start, nominal_sizes(problem, problem.start)
-    for attempt in range(ATTEMPTS):
+    for attempt in range(MAX_BARRIER_RUNS):
         if last is not None and last.is_close:
             return
         if (
@@ -124,7 +124,7 @@ def _until(tolerance: float, iterates: Iterator[Estimate]) -> Iterator[Estimate]
         yield estimate
         idle = 0 if estimate.error < least / 2 or not estimate.is_close else idle + 1
         least = min(least, estimate.error)
-        if estimate.error <= tolerance or idle >= PATIENCE:
+        if estimate.error <= tolerance or idle >= MAX_IDLE_ITERATES:
             return
 
 

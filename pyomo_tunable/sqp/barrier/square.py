@@ -12,7 +12,7 @@ from pyomo_tunable.sqp.factorization import NO_ENTRIES, SparseLDL
 
 # A step must improve on the worst of this many iterates, as in Grippo, Lampariello and Lucidi's
 # "A nonmonotone line search technique for Newton's method".
-MEMORY = 5
+NONMONOTONE_MEMORY = 5
 STEP_LENGTHS = (1.0, 0.5, 0.25, 0.125)
 # The share of a step that the bounds may cut off.
 CUT_OFF = 0.1
@@ -27,7 +27,7 @@ def newton_iterates(
     curvature get in its way.
     """
     matrix = SparseLDL()
-    recent = deque([program.values(v)[1]], maxlen=MEMORY)
+    recent = deque([program.values(v)[1]], maxlen=NONMONOTONE_MEMORY)
     while True:
         check_time()
         jacobian, sizes, count = (

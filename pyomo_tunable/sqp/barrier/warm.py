@@ -11,9 +11,9 @@ from pyomo_tunable.sqp.factorization import NO_ENTRIES, SparseLDL
 
 # The most that a warm start leaves: of any constraint, and of the first-order conditions in all.
 # The second is relative to the objective and its gradient where those are small.
-VIOLATION, RESIDUAL = 1e-6, 1e-4
+WARM_VIOLATION, WARM_RESIDUAL = 1e-6, 1e-4
 # A gap counts as no smaller than this in the fit, which also gives dependent rows an answer.
-LEAST_GAP, RELAXATION = 1e-8, 1e-18
+LEAST_GAP, FIT_REGULARIZATION = 1e-8, 1e-18
 
 
 def warm_state(program: Program, v: Array) -> State | None:
@@ -24,17 +24,20 @@ def warm_state(program: Program, v: Array) -> State | None:
     """
     interior = Interior(program)
     trial = Trial.at(program, interior, v)
-    if not (np.isfinite(trial.violation) and largest(trial.constraints) <= VIOLATION):
+    if not (np.isfinite(trial.violation) and largest(trial.constraints) <= WARM_VIOLATION):
         return None
     (gradient, jacobian), count = program.derivatives(v), trial.constraints.size
     weights = np.clip(np.minimum(v - program.lower, program.upper - v), LEAST_GAP, 1.0)
     matrix, multipliers, least = SparseLDL(), np.zeros(count), np.inf
-    allowed = RESIDUAL * np.clip(max(abs(trial.objective), largest(gradient)), LEAST_UNIT, 1.0)
+    allowed = WARM_RESIDUAL * np.clip(max(abs(trial.objective), largest(gradient)), LEAST_UNIT, 1.0)
     while True:
         check_time()
         if count:
             weighted = jacobian._replace(values=jacobian.values * weights[jacobian.columns])
-            if matrix.factorize(NO_ENTRIES, np.ones(v.size), weighted, count, RELAXATION) is None:
+            if (
+                matrix.factorize(NO_ENTRIES, np.ones(v.size), weighted, count, FIT_REGULARIZATION)
+                is None
+            ):
                 return None
             multipliers = matrix.solve(weights * gradient, np.zeros(count))[1]
         unbalanced = gradient - jacobian.weighted_rows(multipliers, v.size)

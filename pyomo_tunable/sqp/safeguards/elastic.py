@@ -12,14 +12,14 @@ from pyomo_tunable.sqp.step.direction import Step
 
 # A linearisation that needs a step of more radii than this to reach feasibility is given up: once a
 # step has overshot, and before.
-WARY_REACH, BOLD_REACH = 1e2, 1e4
+RADII_AFTER_OVERSHOOT, RADII_AT_FIRST = 1e2, 1e4
 
 
 def restore(
     iterate: Iterate, step: Step | None, hessian: Any, merit: Merit, radius: Radius
 ) -> tuple[Step | None, Merit] | None:
     """The step to take in place of ``step``, with the merit function that it descends."""
-    reach = radius.length * (WARY_REACH if radius.has_overshot else BOLD_REACH)
+    reach = radius.length * (RADII_AFTER_OVERSHOOT if radius.has_overshot else RADII_AT_FIRST)
     if step is not None and (iterate.feasible or step.length <= reach):
         return None
     return elastic_step(iterate.linear, hessian, merit, radius.length) or (None, merit)

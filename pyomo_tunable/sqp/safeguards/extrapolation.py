@@ -15,7 +15,7 @@ from pyomo_tunable.sqp.search.line_search import LineSearch
 # Towards a zero of order p, each is 1 - 1/p of the last.
 STREAK, NEARLY = 2, 0.9
 # The last of these multiples of the step takes exp(-x) to underflow.
-MULTIPLES = 4.0 ** np.arange(1, 6)
+FAR_MULTIPLES = 4.0 ** np.arange(1, 6)
 
 
 class Extrapolation:
@@ -37,7 +37,7 @@ class Extrapolation:
             return None
         self._streak, best = 0, point
         try:
-            for multiple in MULTIPLES:
+            for multiple in FAR_MULTIPLES:
                 trial = model.at(model.rejoin(point.x, point.x + multiple * search.step.direction))
                 if not search.merit(trial) < search.merit(best):
                     break

@@ -16,10 +16,10 @@ MAX_ITERATIONS = 300
 # below 1e-6.
 TOLERANCE = 1e-12
 # Round-off may stop the method short of that: so many iterates may fail to halve a small error.
-SMALL_ERROR, PATIENCE = 1e-9, 10
+SMALL_ERROR, MAX_SLOW_ITERATES = 1e-9, 10
 # A feasible point with this error still makes a direction, which the line search will judge.
 USABLE_ERROR = 1e-4
-DISTANT = 1e10
+UNBOUNDED_STEP = 1e10
 
 
 class _Quadratic:
@@ -51,12 +51,12 @@ def solve_by_barrier(
         for advance in islice(barrier_iterates(program, start, TOLERANCE), MAX_ITERATIONS):
             if (state := advance.state) is None:
                 continue
-            if largest(state.trial.v) > DISTANT and state.infeasibility <= USABLE_ERROR:
+            if largest(state.trial.v) > UNBOUNDED_STEP and state.infeasibility <= USABLE_ERROR:
                 return Solution(program.x(state.trial.v), np.zeros(lower.size))
             is_idle = best is not None and state.error() > best.error() / 2
             best = state if best is None or state.error() < best.error() else best
             idle = idle + 1 if is_idle and best.error() <= SMALL_ERROR else 0
-            if best.error() <= TOLERANCE or idle >= PATIENCE:
+            if best.error() <= TOLERANCE or idle >= MAX_SLOW_ITERATES:
                 break
     if best is None or best.error() > USABLE_ERROR:
         return None

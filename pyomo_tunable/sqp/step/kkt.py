@@ -12,7 +12,7 @@ from pyomo_tunable.sqp.step.active_set import ActiveSet
 # Singular values of the normalised rows below this belong to redundant rows.
 RANK_TOLERANCE = 1e-10
 # Lets a sparse KKT matrix with redundant rows or flat directions be factorised.
-REGULARIZATION = 1e-10
+KKT_REGULARIZATION = 1e-10
 
 
 class SparseKKT:
@@ -35,7 +35,7 @@ class SparseKKT:
         return self.is_convex
 
     def _factorize(self, shift: float) -> None:
-        for self._regularization in (0.0, REGULARIZATION):
+        for self._regularization in (0.0, KKT_REGULARIZATION):
             diagonal = np.full(self.size, shift + self._regularization)
             self._excess = self._matrix.factorize(
                 self._hessian, diagonal, self._rows, self._count, self._regularization

@@ -12,11 +12,11 @@ from pyomo_tunable.evaluation.deadline import check_time
 from pyomo_tunable.sqp.step.preconditioner import FEW_ROWS, SaddlePoint
 from pyomo_tunable.sqp.step.qp import solve_qp
 
-MAX_NEWTON_STEPS = 100
-# After this many, the barrier method is asked for a better start.
-PATIENCE = 4
+MAX_DUAL_STEPS = 100
+# After this many, a QP solver is asked for a better start.
+STEPS_BEFORE_QP = 4
 # A row is met when it misses by this share of its terms.
-ACCURACY = 1e-13
+ROW_ROUND_OFF = 1e-13
 # The Levenberg-Marquardt parameter after a Newton step that was far too long.
 FIRST_DAMPING = 1e-3
 
@@ -47,9 +47,9 @@ class Polyhedron:
         multipliers = np.clip(multipliers, *limits)
         shifted, magnitudes = point + multipliers @ rows, abs(rows)
         damping = 0.0
-        for steps in range(MAX_NEWTON_STEPS if low.size else 0):
+        for steps in range(MAX_DUAL_STEPS if low.size else 0):
             check_time()
-            if steps == PATIENCE and (found := self._by_barrier(point)) is not None:
+            if steps == STEPS_BEFORE_QP and (found := self._by_qp(point)) is not None:
                 multipliers, damping = np.clip(found, *limits), 0.0
                 shifted = point + multipliers @ rows
             step = np.clip(shifted, least, most)
@@ -60,7 +60,7 @@ class Polyhedron:
             floor = np.where((sides < 0) | (low == high), -prices, 0.0) - multipliers
             ceiling = np.where((sides > 0) | (low == high), prices, 0.0) - multipliers
             missing, free = goals - values, (least < shifted) & (shifted < most)
-            round_off = ACCURACY * (magnitudes @ (np.abs(step) + free * np.abs(point)))
+            round_off = ROW_ROUND_OFF * (magnitudes @ (np.abs(step) + free * np.abs(point)))
             if (np.abs(np.clip(missing, floor, ceiling)) <= round_off).all():
                 break
             change = _newton_step(_damped(rows[:, free], damping), missing, floor, ceiling)
@@ -73,7 +73,7 @@ class Polyhedron:
             multipliers, shifted = moved, shifted + share * motion
         return np.clip(shifted, least, most), multipliers
 
-    def _by_barrier(self, point: Array) -> Array | None:
+    def _by_qp(self, point: Array) -> Array | None:
         """The multipliers of many rows. Newton's method takes in a chain of them link by link."""
         if not sparse.issparse(self.jacobian):
             return None
