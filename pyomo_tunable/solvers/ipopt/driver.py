@@ -35,6 +35,9 @@ INSTALL_HINT = (
 )
 # IPOPT's default of 6 pairs suits cheap functions. Longer memory saves simulations.
 LBFGS_HISTORY = 50
+# It can lose its way once it drops pairs, as on the Boussinesq problem. So it keeps up to this
+# many, while their number times that of the variables stays below the second figure.
+LONGEST_HISTORY, HISTORY_ENTRIES = 200, 200_000
 # A run that fails the final test is followed by another, with the sizes known by then.
 MAX_RUNS = 4
 # IPOPT's return codes.
@@ -156,7 +159,8 @@ def _configured(
     }
     if not isinstance(callbacks, CallbacksWithHessian):
         defaults["hessian_approximation"] = "limited-memory"
-        defaults["limited_memory_max_history"] = LBFGS_HISTORY
+        pairs = np.clip(HISTORY_ENTRIES // problem.start.size, LBFGS_HISTORY, LONGEST_HISTORY)
+        defaults["limited_memory_max_history"] = int(pairs)
     if scales is not None:
         objective, *others = scaling_factors(problem, scales, is_first=run == 0)
         if others[0] is None:
