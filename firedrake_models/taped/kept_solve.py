@@ -13,6 +13,7 @@ from firedrake.petsc import PETSc
 from firedrake_models.internals import as_checkpoint
 from firedrake_models.problem import Array, local_values, set_local_values
 from firedrake_models.problem.rewriting import indices_of, part_of
+from firedrake_models.taped.conditions import KeptConditions
 from firedrake_models.taped.forms import KeptForm, coefficients_of, form_key, holding, terms_of
 from firedrake_models.taped.solvers import DirectSolver, Equation, GivenSolver
 from firedrake_models.taped.statement import Reading, given_jacobian, is_affine, options_of
@@ -50,12 +51,8 @@ class KeptSolve:
         self._adjoint = fd.Function(space)
         self._weighted = ufl.replace(kept.form, {kept.form.arguments()[0]: self._adjoint})
 
-        self._data = fd.Function(space)
-        conditions = [
-            fd.DirichletBC(each.function_space(), part_of(self._data, each), each.sub_domain)
-            for each in block.bcs
-        ]
-        self._rows = [_rows_of(condition, space) for condition in conditions]
+        self._boundary = KeptConditions(block)
+        conditions = self._boundary.conditions
         self._equation = Equation(kept.form, self._loads, self._unknown, conditions, is_linear)
 
         given = block.forward_kwargs
@@ -101,7 +98,7 @@ class KeptSolve:
     def forward(self, block: Any) -> Any:
         """The block's output."""
         self._load(block)
-        guess = local_values(self._data if self._guess is None else self._guess)
+        guess = self._boundary.values if self._guess is None else local_values(self._guess)
 
         def solve(solver: Any) -> None:
             set_local_values(self._unknown, guess)
@@ -113,9 +110,7 @@ class KeptSolve:
     def left_by(self, block: Any, state: Array) -> Array:
         """What a state leaves of the block's equations, with the block's Dirichlet data."""
         self._load(block)
-        return self._equation.left_by(
-            np.where(self._equation.free_rows, state, local_values(self._data))
-        )
+        return self._equation.left_by(self._with_data(state))
 
     def backward(self, block: Any, seed: Any, wanted: list[Any]) -> Iterator[tuple[Any, Any]]:
         """Each of the ``wanted`` dependencies, with its share of the gradient."""
@@ -145,7 +140,7 @@ class KeptSolve:
             return
         left = seed + slope(self._unknown) + by_guess
         # Where conditions overlap the later one holds, and the earlier has no effect.
-        for condition, rows in zip(block.bcs[::-1], self._rows[::-1], strict=True):
+        for condition, rows in zip(block.bcs[::-1], self._boundary.rows[::-1], strict=True):
             if variable := controlled.pop(id(condition), None):
                 part = part_of(holding(fd.Function, block.function_space, left), condition)
                 yield variable, [condition.reconstruct(g=part)]
@@ -164,15 +159,13 @@ class KeptSolve:
     def _load(self, block: Any) -> dict[Any, Any]:
         """Takes the block's values. The first guess gets the Dirichlet data, as in Firedrake."""
         own = self._kept.load(block, self._functions(block))
-        if block.bcs:
-            taped = {id(variable.output): variable for variable in block.get_dependencies()}
-            for condition in block.bcs:
-                data = _data_of(taped[id(condition)])
-                part_of(self._data, condition).assign(data, subset=condition.node_set)
-            if self._guess is not None:
-                values = local_values(self._guess), local_values(self._data)
-                set_local_values(self._guess, np.where(self._equation.free_rows, *values))
+        self._boundary.load(block)
+        if self._guess is not None and block.bcs:
+            set_local_values(self._guess, self._with_data(local_values(self._guess)))
         return own
+
+    def _with_data(self, state: Array) -> Array:
+        return np.where(self._equation.free_rows, state, self._boundary.values)
 
     def _by_any_solver(self, action: Callable[[Any], Any]) -> Any:
         """Ours is dropped once the user's has succeeded in its place."""
@@ -184,18 +177,3 @@ class KeptSolve:
         result = action(self._solvers[1])
         del self._solvers[0]
         return result
-
-
-def _data_of(variable: Any) -> Any:
-    """A taped condition's data, without the new condition that ``saved_output`` would make."""
-    link = variable.checkpoint
-    data = None if link is None else link.saved_output
-    if isinstance(data, fd.Function) and data.function_space() == variable.output.function_space():
-        return data
-    return variable.saved_output.function_arg
-
-
-def _rows_of(condition: fd.DirichletBC, space: Any) -> Any:
-    marker = fd.Function(space).assign(1.0)
-    condition.zero(marker)
-    return np.flatnonzero(local_values(marker) == 0.0)
