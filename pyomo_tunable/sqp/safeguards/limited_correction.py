@@ -10,11 +10,13 @@ from scipy import sparse
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.sqp.accuracy.tangent import Remainder, Tangent
-from pyomo_tunable.sqp.step.limited_memory import MAX_ENTRIES, bfgs_correction, memory_for
+from pyomo_tunable.sqp.step.limited_memory import bfgs_correction, memory_for
 from pyomo_tunable.sqp.step.structured import LowRank, StructuredHessian
 
 # Two surrogates share an error if their misses of each other's Jacobian agree to this share.
 SHARED = 0.5
+# With more entries than this, even the shortest memory would be too large.
+LARGEST_JACOBIAN = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class LimitedCorrection:
         self._sizes = np.ones(inputs)
         entries = outputs * inputs
         self._secants: deque[tuple[Array, Array, Array]] = deque(
-            maxlen=memory_for(2 * entries) if entries <= MAX_ENTRIES / 2 else 0
+            maxlen=memory_for(2 * entries) if entries <= LARGEST_JACOBIAN else 0
         )
         self.added: LowRankCurvature | None = None
 

@@ -11,7 +11,7 @@ from pyomo_tunable.arrays import Array
 from pyomo_tunable.sqp.step.structured import LowRank
 
 # The most secants that are kept, and the most numbers that they may hold unless they are few.
-MEMORY, SHORTEST_MEMORY, MAX_ENTRIES = 100, 10, 4_000_000
+MEMORY, SHORTEST_MEMORY, MAX_ENTRIES = 100, 10, 1_200_000
 # An older secant fits one symmetric matrix with the newer ones if it misses by less than this.
 ASYMMETRY = 0.1
 # A curvature below this share of the terms that cancel in it is round-off.
