@@ -1,5 +1,6 @@
 """Firedrake simulations as tunable blocks of a Pyomo model."""
 
+import gc
 import os
 import signal
 from contextlib import suppress
@@ -18,9 +19,16 @@ if find_spec("firedrake") is None:
         name="firedrake",
     )
 
-from firedrake_models.block import Simulator
-from firedrake_models.problem import Expansion, SteadyProblem
-from firedrake_models.taped import TapedSimulator
+# These imports make a million objects and no garbage, and the collector would search them often.
+_collects = gc.isenabled()
+gc.disable()
+try:
+    from firedrake_models.block import Simulator
+    from firedrake_models.problem import Expansion, SteadyProblem
+    from firedrake_models.taped import TapedSimulator
+finally:
+    if _collects:
+        gc.enable()
 
 # PETSc ends the process at a broken pipe, as when a pool's worker dies. Python would raise.
 with suppress(ValueError, TypeError):  # not the main thread, or not Python's handler

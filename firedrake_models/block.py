@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+import ufl
 from pyadjoint import no_annotations
 
 from firedrake_models.full import FullModel
@@ -170,8 +171,13 @@ def _fingerprint(full: FullModel) -> str:
     problem, assembler = full.problem, full.assembler
     state = problem.initial_state + PROBE * assembler.free_rows
     x = PROBE * (1 + np.arange(problem.control_count) / problem.control_count)
-    problem.assign(state, x)
-    residual, *outputs = (AssembledForm(form).assemble() for form in problem.identifying)
+    if all(
+        map(ufl.Form.equals, problem.identifying, [problem.residual, *problem.outputs.values()])
+    ):
+        residual, outputs = assembler.residual(state, x), list(assembler.outputs(state, x))
+    else:
+        problem.assign(state, x)
+        residual, *outputs = (AssembledForm(form).assemble() for form in problem.identifying)
     numbers = [norm(full.comm, residual * assembler.free_rows), *outputs]
     digits = " ".join(f"{round(number, 11) + 0.0:.6e}" for number in numbers)
     return f"{problem.space.dim()} unknowns, {digits}"

@@ -8,4 +8,5 @@ os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")
 os.environ.setdefault("GADOPT_LOGLEVEL", "WARNING")
 
 with suppress(ImportError):  # it adds to UFL, which it can do only before the first form
+    import firedrake  # noqa: F401
     import irksome  # noqa: F401

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -22,19 +22,22 @@ COARSEST_REFINEMENT = 3
 
 @dataclass(frozen=True)
 class Method:
-    """A Pyomo solver, and what its block is given besides values and Jacobians, and its preset."""
+    """A Pyomo solver, and what its block is given besides values and Jacobians, and its options."""
 
     solver: str
     surrogate: str | None = None
     hessian: str | None = "exact"
-    preset: str | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
 
 
 METHODS = {
     "tunable_sqp": Method("tunable_sqp", surrogate="default"),
-    "paper-rom": Method("tunable_sqp", surrogate="paper", hessian="gauss-newton", preset="paper"),
+    "paper-rom": Method(
+        "tunable_sqp", surrogate="paper", hessian="gauss-newton", options={"preset": "paper"}
+    ),
     "sqp": Method("tunable_sqp", hessian="gauss-newton"),
-    "ipopt": Method("tunable_ipopt", hessian=None),
+    # IPOPT loses its way near the optimum once it has to drop pairs.
+    "ipopt": Method("tunable_ipopt", hessian=None, options={"limited_memory_max_history": 200}),
     "ipopt-exact": Method("tunable_ipopt"),
 }
 
@@ -81,12 +84,10 @@ def coarse_refinements(refinement: int) -> list[int]:
 def make_simulator(flow: Boussinesq, method: Method) -> Simulator:
     """A simulator that has solved nothing yet, with all of its forms compiled."""
     meshes = coarse_refinements(flow.refinement) if method.surrogate == "default" else []
-    simulator = Simulator(
-        flow.problem,
-        coarse=[flow.with_refinement(refinement).problem for refinement in meshes],
-        surrogate=method.surrogate,
-        hessian=method.hessian,
-    )
+    coarse = [flow.with_refinement(refinement).problem for refinement in meshes]
+    for problem in (flow.problem, *coarse):  # the flow's numbers are fixed
+        problem.shared = problem.shared or {}
+    simulator = Simulator(flow.problem, coarse, method.surrogate, method.hessian)
     simulator.full.gives_up_early = True
     simulator.compile()
     return simulator
@@ -130,7 +131,7 @@ def optimise(
     simulator = simulator or make_simulator(flow, method)
     model = build_model(flow, simulator, target, start)
     solver = pyo.SolverFactory(method.solver)
-    options = ({"preset": method.preset} if method.preset else {}) | dict(options or {})
+    options = dict(method.options) | dict(options or {})
 
     comm.barrier()
     began, cpu_began = time.perf_counter(), time.process_time()

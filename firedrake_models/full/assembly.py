@@ -90,7 +90,8 @@ class Assembler:
         """Compile every form and allocate its storage."""
         self._assign(self.problem.initial_state, np.zeros(self.problem.control_count))
         for form in self.forms():
-            form.assemble()
+            if not form.is_compiled:
+                form.assemble()
         self._jacobian_point = None
 
     def residual(self, state: Array, x: Array) -> Array:

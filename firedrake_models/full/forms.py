@@ -37,6 +37,11 @@ class AssembledForm:
             self._result, self._stamp = self._assemble(), stamp
         return self._result
 
+    @property
+    def is_compiled(self) -> bool:
+        """Whether it has been assembled before."""
+        return self._result is not None
+
     def depends_on(self, *functions: fd.Function) -> bool:
         """Whether any of the functions appears in the form."""
         return not set(functions).isdisjoint(self.form.coefficients())

@@ -63,7 +63,7 @@ class FullModel:
     ) -> None:
         self.problem = problem
         self.comm = problem.comm
-        self.assembler = assembler or Assembler(problem)
+        self.assembler: Assembler = assembler or problem.compiled(Assembler)
         self.counts = Counts()
         self.gives_up_early = False
         self.tolerance = TOLERANCE

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -86,6 +86,7 @@ class SteadyProblem:
 
         self.declared = residual, dict(outputs), list(zip(bcs, data, strict=True))
         self.nullspace, self.solver_parameters = nullspace, dict(solver_parameters or {})
+        self.shared: dict[Any, Any] | None = None
         self.state = self.unknown = state
         self.space = state.function_space()
         self.mesh = self.space.mesh().unique()
@@ -149,6 +150,15 @@ class SteadyProblem:
             if symbol_of(field.declared) is not field.function
         }
         return local_values(fd.assemble(ufl.replace(self.declared[0], numbers)))
+
+    def compiled(self, make: Callable[[SteadyProblem], Any]) -> Any:
+        """``make(self)``. Whoever knows that the data will not change may set ``shared`` to an
+        empty dictionary, and all models of the problem then get the first result."""
+        if self.shared is None:
+            return make(self)
+        if make not in self.shared:
+            self.shared[make] = make(self)
+        return self.shared[make]
 
     def present_controls(self) -> Array:
         """The inputs that the declared controls hold."""

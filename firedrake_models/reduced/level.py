@@ -37,7 +37,7 @@ class Level:
 
     @cached_property
     def _analysis(self) -> tuple[list[NonlinearTerm], list[int]]:
-        terms, couplings = analyse(self.full.problem)
+        terms, couplings = self.full.problem.compiled(analyse)
         return terms, field_owners(len(self.full.problem.space), couplings)
 
     def compile(self, is_source: bool) -> None:
