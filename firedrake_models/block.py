@@ -68,7 +68,7 @@ class Simulator:
         self._hessian = hessian
         self._builder: Any = None
         self._coarse: list[FullModel] = []
-        self._jacobian: Any = self.full.jacobian
+        self._structure: dict[str, Any] | None = None
         with problem.preserved():
             self._identity = _fingerprint(self.full)
         self._fields = fields_of(problem)
@@ -86,7 +86,7 @@ class Simulator:
             steady_level(model, self._hessian_of(model, by_products=True))
             for model in (self.full, *self._coarse)
         )
-        self._jacobian = fine.jacobian
+        self._structure = fine.structure
         self._builder = multilevel_builder(fine, coarse)
 
     def _hessian_of(self, model: FullModel, by_products: bool) -> Any:
@@ -108,12 +108,13 @@ class Simulator:
             inputs=inputs,
             outputs=list(full.problem.outputs),
             value=full.value,
-            jacobian=self._jacobian,
+            jacobian=full.jacobian,
             hessian=self._hessian_of(full, by_products=_has_many_controls(full.problem)),
             surrogate=self._builder,
             comm=full.comm,
             identity=self._identity,
             metric=metric_of(self._fields),
+            structure=self._structure,
         )
 
     @no_annotations

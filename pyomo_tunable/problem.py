@@ -21,6 +21,26 @@ from pyomo_tunable.surrogate import Request
 
 
 @dataclass(frozen=True)
+class Structure:
+    """What a block knows of its fields beyond their ``metric``.
+
+    Attributes:
+        local_hessian: Gives the sparse part of the weighted Hessian that needs no solve, or None.
+        stiffness: The sparse matrix that the inner product has beside the metric, or None.
+        labels: Equal for the inputs that have one unit, or None if all of a block's fields do.
+    """
+
+    local_hessian: Callable[[Array, Array], Any] = lambda x, weights: None
+    stiffness: Any = None
+    labels: NDArray[np.intp] | None = None
+
+    @property
+    def has_units(self) -> bool:
+        """Whether the inputs have more than one unit."""
+        return self.labels is not None and bool(np.ptp(self.labels))
+
+
+@dataclass(frozen=True)
 class Block:
     """A user's black box, with its callbacks as given.
 
@@ -44,6 +64,7 @@ class Block:
     identity: str = ""
     failures: tuple[type[Exception], ...] = ()
     metric: Array | None = None
+    structure: Structure = Structure()
     is_joint: bool = False
     runs: tuple[Array, Array] | None = None
 
@@ -72,31 +93,6 @@ class Tally:
 
     counts: Callable[[], tuple[int, int]] | None = None
     runs: dict[str, list[Run]] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class Structure:
-    """What a Firedrake block knows of its fields beyond their ``metric``.
-
-    Attributes:
-        local_hessian: Gives the sparse part of the weighted Hessian that needs no solve, or None.
-        stiffness: The sparse matrix that the inner product has beside the metric, or None.
-        labels: Equal for the inputs that have one unit, or None if all of a block's fields do.
-    """
-
-    local_hessian: Callable[[Array, Array], Any] = lambda x, weights: None
-    stiffness: Any = None
-    labels: NDArray[np.intp] | None = None
-
-    @property
-    def has_units(self) -> bool:
-        """Whether the inputs have more than one unit."""
-        return self.labels is not None and bool(np.ptp(self.labels))
-
-
-def structure_of(block: Block) -> Structure:
-    """The package's own simulators attach it to their ``jacobian``, as a dictionary."""
-    return Structure(**getattr(block.jacobian, "_structure", {}))
 
 
 class Algebra(Protocol):

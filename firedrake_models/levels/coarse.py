@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -40,15 +39,13 @@ class Level:
     start_values: Array | None = None
 
     @property
-    def jacobian(self) -> Callable[[Array], Array]:
-        """The block's ``jacobian``. It also tells the solver what is known of the fields."""
-        jacobian: Any = partial(self.model.jacobian)
-        jacobian._structure = {
+    def structure(self) -> dict[str, Any]:
+        """What the solver is told of the fields."""
+        return {
             "local_hessian": self.local.hessian,
             "stiffness": stiffness_of(self.fields),
             "labels": labels_of(self.fields, self.local.start),
         }
-        return jacobian
 
 
 class CoarseModel:

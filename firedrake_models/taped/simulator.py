@@ -88,11 +88,12 @@ class TapedSimulator:
             inputs=inputs,
             outputs=self._names,
             value=self._level.model.value,
-            jacobian=self._level.jacobian,
+            jacobian=self._level.model.jacobian,
             surrogate=self._builder,
             comm=self._comm,
             identity=self._identity,
             metric=metric_of(self._level.fields),
+            structure=self._level.structure,
         )
 
     @no_annotations

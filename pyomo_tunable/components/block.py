@@ -1,5 +1,6 @@
 """``TunableBlock``, the Pyomo component that holds a simulation."""
 
+import dataclasses
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
@@ -20,10 +21,11 @@ from pyomo_tunable.arrays import Array
 from pyomo_tunable.components.given_runs import is_by_block
 from pyomo_tunable.components.simulator import Shared, Simulator
 from pyomo_tunable.fidelities import Fidelities
+from pyomo_tunable.problem import Structure
 
 FUNCTIONS = ("value", "jacobian", "hessian", "surrogate")
 STRUCTURE = ("inputs", "outputs")
-ARGUMENTS = (*STRUCTURE, *FUNCTIONS, "comm", "identity", "metric", "runs")
+ARGUMENTS = (*STRUCTURE, *FUNCTIONS, "comm", "identity", "metric", "structure", "runs")
 
 # assert_units_consistent refuses a model with any type of component that is not in its table.
 _UNIT_CHECKS = getattr(check_units, "_component_data_handlers", {})
@@ -60,6 +62,8 @@ class TunableBlockData(ExternalGreyBoxBlockData):
             raise ValueError(f"{where} needs at least one variable as inputs.")
         if "metric" in callbacks:
             simulator.callbacks["metric"] = _metric(callbacks["metric"], simulator.inputs, where)
+        if "structure" in callbacks:
+            simulator.callbacks["structure"] = _structure(callbacks["structure"], where)
         self.set_external_model(simulator, inputs=simulator.inputs)
 
 
@@ -85,6 +89,8 @@ class TunableBlock(ExternalGreyBoxBlock):
             the lumped mass: an entry for each input, and 0 for those outside the field.
         runs: True runs made elsewhere: ``(inputs, outputs)``, as arrays with a row for each run or
             as DataFrames, or a table from ``results.solver.runs``.
+        structure: What else is known of such fields, as a dict with any of ``stiffness``,
+            ``labels`` and ``local_hessian``.
         rule: ``rule(block, *index)`` may return further arguments as a dict. If the arguments are
             complete without it, it runs after ``outputs`` exists, and may add to the block.
 
@@ -209,6 +215,13 @@ def _metric(given: Any, inputs: list[Any], where: str) -> Array:
     if not ((metric >= 0) & np.isfinite(metric)).all():
         raise ValueError(f"{where}: the entries of metric must be finite, and 0 or more.")
     return metric
+
+
+def _structure(given: Any, where: str) -> Structure:
+    known = [field.name for field in dataclasses.fields(Structure)]
+    if not isinstance(given, Mapping) or given.keys() - set(known):
+        raise TypeError(f"{where}: structure must be a dict with some of the keys {known}.")
+    return Structure(**given)
 
 
 def _names(outputs: Any, where: str) -> list[Hashable]:

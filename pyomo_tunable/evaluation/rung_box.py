@@ -153,6 +153,7 @@ class CheapBox(RungBox):
             comm=block.comm,
             failures=block.failures,
             metric=block.metric,
+            structure=block.structure,
         )
         settings = truth.ledger.settings
         step, trusted = settings.difference_step, settings.is_set("difference_step")

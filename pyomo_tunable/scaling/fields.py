@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_tunable.arrays import Array
-from pyomo_tunable.problem import Problem, structure_of
+from pyomo_tunable.problem import Problem
 
 
 class Quantities:
@@ -21,7 +21,7 @@ class Quantities:
         for block in problem.blocks:
             if block.metric is None:
                 continue
-            given = structure_of(block).labels
+            given = block.structure.labels
             fields = (block.metric > 0) * (1 if given is None else 1 + given)
             for field in np.unique(fields[fields > 0]):
                 members, masses = block.inputs[fields == field], block.metric[fields == field]

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 from pyomo_tunable.arrays import Array, largest
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.model import Point
-from pyomo_tunable.problem import Problem, structure_of
+from pyomo_tunable.problem import Problem
 from pyomo_tunable.sqp.optimality import row_bounds
 from pyomo_tunable.sqp.step.kept_factors import KeptFactors
 from pyomo_tunable.sqp.step.large_blocks import LimitedMemory, with_structure
@@ -70,13 +70,13 @@ class Curvature:
             by_products = self._only_equalities and 2 * x.size > sizes.size and not as_matrix
             hessian = _given_hessian(source, x, own, index in self._dense and not by_products)
             if isinstance(hessian, LinearOperator):
-                hessian = StructuredHessian.of(hessian, structure_of(block).local_hessian(x, own))
+                hessian = StructuredHessian.of(hessian, block.structure.local_hessian(x, own))
                 hessian = None if as_matrix and hessian.operators else hessian
             exact &= hessian is not None
             if hessian is None and index in self._dense:
                 hessian = self._dense[index].matrix(own, sizes[block.inputs])
             elif hessian is None:
-                missing[index] = structure_of(block).local_hessian(x, own)
+                missing[index] = block.structure.local_hessian(x, own)
             blocks.append(hessian)
         total = point.hessian(1.0, multipliers, blocks, low_rank=True)
         if missing:

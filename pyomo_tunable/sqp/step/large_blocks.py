@@ -11,7 +11,7 @@ from scipy import sparse
 from pyomo_tunable.arrays import Array, dense, largest
 from pyomo_tunable.evaluation.chain_rule import HessianOperator, spread
 from pyomo_tunable.evaluation.model import Point
-from pyomo_tunable.problem import Block, structure_of
+from pyomo_tunable.problem import Block
 from pyomo_tunable.scaling.equilibration import reciprocal
 from pyomo_tunable.sqp.step.kept_factors import inverse
 from pyomo_tunable.sqp.step.limited_memory import MEMORY, bfgs_correction, memory_for
@@ -105,7 +105,7 @@ class LimitedMemory:
 
 def _unexplored(block: Block, secants: Iterator[Secant], gradient: Array, sizes: Array) -> Any:
     """A block's curvature in the directions not yet explored, from its secants, newest first."""
-    scale, structure = sizes[block.inputs], structure_of(block)
+    scale, structure = sizes[block.inputs], block.structure
     recent = list(islice(secants, RECENT if structure.has_units else 1))
     if recent and structure.has_units:
         scale = scale / np.sqrt(_steepness(structure.labels, recent, scale))
@@ -132,7 +132,7 @@ def _steepness(labels: Any, secants: list[Secant], scale: Array) -> Array:
 def _inner_product(block: Block, scale: Array) -> Any:
     """The identity in the scaled inputs, plus the gradients' part in an H1 product."""
     identity = sparse.csr_array((scale**-2, np.arange(scale.size), np.arange(scale.size + 1)))
-    stiffness = structure_of(block).stiffness
+    stiffness = block.structure.stiffness
     if stiffness is None or block.metric is None:
         return identity
     return identity + scaled_matrix(stiffness, np.sqrt(reciprocal(block.metric, 0.0)) / scale)
