@@ -18,6 +18,8 @@ CHANGES_NEEDED = 3
 CLEAR = 10.0
 # A number this small, with so few bits, is what is left when equal terms cancel.
 REMNANT, REMNANT_BITS = 1e-9, 6
+# The slopes that such numbers feign are below this multiple of them.
+REMNANT_SLOPE = 1e6
 NOISE_SAMPLES = 6
 NOISE_SPACINGS = (1e-6, 1e-4, 1e-2)
 
@@ -32,6 +34,7 @@ class Resolution:
         self.measured = np.zeros(outputs)
         self._measured_on: Array | None = None
         self._remnants = np.zeros(outputs)
+        self.is_round_off = np.zeros(outputs, dtype=bool)
         self.has_changed = np.zeros(outputs, dtype=bool)
         self._digits = np.zeros(outputs)
         self._last_place = np.full(outputs, np.inf)
@@ -39,17 +42,17 @@ class Resolution:
         self._changes = np.zeros(outputs, dtype=int)
         self._latest: tuple[Array, Array] | None = None
 
-    @property
-    def is_round_off(self) -> Mask:
-        """The outputs that have been zero but for round-off in every run."""
-        return self._remnants < np.inf
-
     def without_round_off(self, jacobian: Array, sizes: Array) -> Array:
-        """``jacobian`` with zeros for outputs that are zero but for round-off, as a balance is."""
-        if not (is_zero := self.is_round_off).any():
+        """``jacobian`` with zeros for outputs that are zero but for round-off, as a balance is.
+
+        An equation that all runs have met looks the same in its values, but has real slopes.
+        """
+        self.is_round_off = self._remnants < np.inf
+        if not self.is_round_off.any():
             return jacobian
-        is_zero &= (self._remnants > 0) | (np.abs(jacobian) @ sizes < REMNANT**1.5)
-        return jacobian * ~is_zero[:, None]
+        most = np.maximum(REMNANT_SLOPE * self._remnants, REMNANT**1.5)
+        self.is_round_off &= np.abs(jacobian) @ sizes < most
+        return jacobian * ~self.is_round_off[:, None]
 
     def take_in(self, noise: Array, value: Array) -> None:
         """Replaces the measured noise by that found in outputs of this magnitude."""
@@ -82,7 +85,9 @@ class Resolution:
 
     def noise(self, value: Array) -> Array:
         """The noise in outputs of this magnitude, beyond round-off."""
-        known = np.maximum(self.measured, np.nan_to_num(self._remnants, posinf=0.0))
+        known = np.maximum(
+            self.measured, np.nan_to_num(self._remnants, posinf=0.0) * self.is_round_off
+        )
         is_rounded = (self._changes >= CHANGES_NEEDED) & (
             (self._digits <= MOST_DIGITS) | self._is_single
         )

@@ -179,3 +179,14 @@ def test_a_minimum_without_any_slope_on_the_way_is_recognised(solve_boxed):
     )
     assert (found.reason, found.x) == ("optimal", approx([0.5, 0.5]))
     assert found.runs <= 4
+
+
+def test_an_equation_that_the_start_meets_to_round_off_is_no_balance(solve_boxed):
+    found = solve_boxed(
+        [0.1, 0.2],
+        lambda x: [((x - [3, 1]) ** 2).sum(), x.sum() - 0.3],
+        lambda x, y: [y[0], y[1] == 0],
+        jacobian=lambda x: [2 * (x - [3, 1]), [1, 1]],
+    )
+    assert (found.reason, found.x) == ("optimal", approx([1.15, -0.85]))
+    assert found.points.sum(axis=1) == approx(0.3) and not found.warnings
