@@ -1,6 +1,6 @@
 """Compares the ladder with full accuracy throughout, and with solving coarsely and restarting.
 
-    python -m benchmarks.ladders [CASE ...] [--units] [--figure PATH]
+    python -m benchmarks.ladders [CASE ...] [--quick]
 
 Needs the `benchmarks` extra. The baselines are kept in --results; delete it to measure them again.
 """

@@ -31,19 +31,19 @@ class Solve:
         self.case, self.units = case, units
         self.spent: list[float] = []
         self.fidelities: list[Any] = []
-        self._runs: dict[tuple[bytes, Any], Run] = {}
-        self._preparation = case.prepare()
+        self.runs: dict[tuple[bytes, Any], Run] = {}
+        self.preparation = case.prepare()
 
     def run(self, x: Array, fidelity: Any) -> Run:
         """A value and its Jacobian are paid for once."""
-        if (key := (x.tobytes(), fidelity)) not in self._runs:
+        if (key := (x.tobytes(), fidelity)) not in self.runs:
             value, jacobian, work = self.case.simulate(x / self.units[0], fidelity)
             if jacobian is not None:
                 jacobian = np.reshape(self.units[1], (-1, 1)) * jacobian / self.units[0]
-            self._runs[key] = self.units[1] * value, jacobian, work
+            self.runs[key] = self.units[1] * value, jacobian, work
             self.spent.append(work)
             self.fidelities.append(fidelity)
-        return self._runs[key]
+        return self.runs[key]
 
     def at(self, fidelities: Any) -> dict[str, Any]:
         """The callbacks of the mean over these fidelities."""
@@ -62,7 +62,7 @@ class Solve:
             return self.run(x, fidelity)[0]
 
         jacobian = (lambda x, fidelity: self.run(x, fidelity)[1]) if case.has_gradients else None
-        self.spent.append(self._preparation)
+        self.spent.append(self.preparation)
         if case.kind == "levels":
             return {"surrogate": Levels(value, levels, costs and costs.values(), jacobian)}
         if case.kind == "average":
@@ -140,7 +140,7 @@ def restarted(case: Case, tolerance: float) -> Outcome | None:
     outcomes = []
     for coarse in choices:
         solve = Solve(case)
-        solve.spent.append(solve._preparation)
+        solve.spent.append(solve.preparation)
         first = solve.outcome(solve.at(coarse), tol=ROUGH, constr_viol_tol=ROUGH)
         outcomes.append(solve.outcome(solve.at(truth(case, tolerance)), first.x))
     solved = [outcome for outcome in outcomes if outcome.reason == "optimal"]

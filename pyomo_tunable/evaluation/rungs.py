@@ -18,6 +18,8 @@ GUESSED_RATIO = 8.0
 FREE_RATIO = 1e6
 # Until it is timed, the cost of a run is taken to grow as this power of its accuracy.
 GUESSED_EXPONENT = 0.5
+# The time of a shorter run is mostly that of the call, so its cost is counted and not timed.
+MEASURABLE_SECONDS = 1e-3
 # A builder's work, by its account in the ledger.
 BUILDER_ACCOUNTS = ("build_seconds", "surrogate_seconds")
 
@@ -118,7 +120,7 @@ class Rungs:
             top = int(np.flatnonzero(runs).max(initial=0))
         if np.isnan(self._declared[: top + 1]).any():
             seconds = np.array([box.meter.mean_seconds for box in self.boxes])
-            if not np.isnan(seconds[top]):
+            if seconds[top] >= MEASURABLE_SECONDS:
                 prices = np.where(np.isnan(seconds), prices / prices[top], seconds / seconds[top])
         shares = np.nan_to_num(prices / prices[top], nan=1.0)
         return [float(cost) for cost in runs * shares]
@@ -135,7 +137,9 @@ class Rungs:
             return 0.0
         # Where no true run has been timed, a build stands for one.
         run = meter.mean_seconds if meter.mean_seconds > 0 else seconds[0] / self.builder_calls[0]
-        return float(sum(seconds) / run) if run else 0.0
+        if run < MEASURABLE_SECONDS:
+            return 0.0 if meter.runs else float(self.builder_calls[0])
+        return float(sum(seconds) / run)
 
     def _timed(self) -> Array:
         meter = self.truth.meter
@@ -155,7 +159,7 @@ class Rungs:
         for low, high in zip(known, known[1:], strict=False):
             if seconds[high] >= QUICK_SECONDS:
                 ratios[low:high] = max(seconds[high] / seconds[low], 1.0) ** (1 / (high - low))
-        if len(self.cheap) == 1:
+        if len(self.cheap) == 1 and self.finest is None:
             is_instant = np.isnan(seconds[1]) and GUESSED_RATIO * seconds[0] < QUICK_SECONDS
             if is_instant or seconds[1] < QUICK_SECONDS:
                 ratios[0] = FREE_RATIO

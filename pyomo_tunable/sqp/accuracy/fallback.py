@@ -124,6 +124,8 @@ def _remaining_error(ladder: Ladder, x: Array) -> str:
         level, errors = box.rung.name, ladder.errors.of(box, x).value
     elif rungs.finest is not None and rungs.finest.variances is None:
         level, errors = rungs.finest.name, rungs.finest_error(x)
+        if errors is None and ladder.errors.measured is None and rungs.cheap:
+            ladder.measure_from_below(x)
         if errors is None and ladder.errors.measured is not None:
             errors = ladder.errors.measured.value
     if errors is None:

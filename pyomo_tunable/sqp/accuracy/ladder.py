@@ -1,6 +1,7 @@
 """A block's sources from the cheapest to the truth, and the climb from one to the next."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -148,8 +149,13 @@ class Ladder:
             elif may_stay and not (serves or self._exceeds(gaps, model)):
                 self.makers.below, self.rung, self.is_contradicted = None, rung, False
                 return
-        ratio = np.divide(*route.accuracies(rungs)[[self.rung, rung]])
-        self.errors.measured = gaps.times(ratio / max(1 - ratio, ratio))
+        self._extrapolate(gaps, rung)
+
+    def measure_from_below(self, x: Array) -> None:
+        """Estimates the errors of the rung in use from the cheapest, where no climb has."""
+        with suppress(EvaluationError):
+            gaps = np.abs(self.rungs.boxes[self.rung].value(x) - self.rungs.cheap[0].value(x))
+            self._extrapolate(Errors(gaps, gaps), 0)
 
     def give_up_rung(self) -> bool:
         """Goes one rung up without evidence. False if no true function is above."""
@@ -157,6 +163,11 @@ class Ladder:
         if can_climb:
             self.rung = route.next_rung(self.rungs, self.rung, np.ones(1))
         return can_climb
+
+    def _extrapolate(self, gaps: Errors, below: int) -> None:
+        """Takes the errors of the rung in use from its ``gaps`` to one below, after Richardson."""
+        ratio = np.divide(*route.accuracies(self.rungs)[[self.rung, below]])
+        self.errors.measured = gaps.times(ratio / max(1 - ratio, ratio))
 
     def _find_working_rung(self, x: Array) -> None:
         """Climbs past the cheap rungs that fail at ``x``."""
