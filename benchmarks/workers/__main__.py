@@ -20,7 +20,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyomo.environ as pyo
 
-from benchmarks.hock_schittkowski import geometric_mean
 from benchmarks.workers.clock import SimulatedCluster
 from benchmarks.workers.peer import slsqp
 from benchmarks.workers.problems import CASES, Case, Simulator
@@ -165,17 +164,19 @@ def main() -> None:
             with cluster_of(workers, sigma, options.sleep, seed) as cluster:
                 solves.append(ours(case, cluster))
         solves += [peers(case, workers, sigma, seed) for workers, sigma in SETUPS]
-        gains.append([reference.time / found.time for found in solves])
-        runs.append([found.runs / reference.runs for found in solves])
+        # SLSQP's means leave out the solves that it gets wrong.
+        counts = [i < len(SETUPS) or is_as_right(case, s, reference) for i, s in enumerate(solves)]
+        gains.append(np.where(counts, [reference.time / s.time for s in solves], np.nan))
+        runs.append(np.where(counts, [s.runs / reference.runs for s in solves], np.nan))
         cells = [
-            f"{gain:.1f}{'' if is_as_right(case, found, reference) else '*'}"
-            for gain, found in zip(gains[-1], solves, strict=True)
+            f"{reference.time / found.time:.1f}{'' if is_as_right(case, found, reference) else '*'}"
+            for found in solves
         ]
         print(
             f"| {name} | {case.start.size} | {reference.runs} |", " | ".join(cells), "|", flush=True
         )
     for title, rows in (("geometric mean", gains), ("runs, per run alone", runs)) if gains else ():
-        means = (f"{geometric_mean(list(column)):.1f}" for column in zip(*rows, strict=True))
+        means = (f"{mean:.1f}" for mean in np.exp(np.nanmean(np.log(rows), axis=0)))
         print(f"| **{title}** | | |", " | ".join(means), "|")
     for has_jacobian in (True, False) if "Average" in options.problems else ():
         for workers, sigma in SETUPS[1::2]:
