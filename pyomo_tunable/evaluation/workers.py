@@ -33,6 +33,8 @@ ATTEMPTS = 3
 POLL_SECONDS = 1.0
 # Results that follow within this share of a call's usual time are worth waiting for.
 LINGER = 0.1
+# Quicker calls are waited for as if they took this long, since their times are mostly chance.
+BRIEF_SECONDS = 0.04
 # The share of what is left of max_evaluations that one round may spend on spare calls.
 SPARE_SHARE = 0.1
 
@@ -153,7 +155,7 @@ class Workers:
         The others are ``given_up``, and counted all the same. Ctrl-C ends the wait.
         """
         began = max((call.began for call in self.under_way), default=0.0)
-        deadline = began + patience * self._usual_seconds() if patience < math.inf else math.inf
+        deadline = began + patience * max(self._usual_seconds(), BRIEF_SECONDS)
         while True:
             try:
                 with self._ledger.timed("simulation_seconds"):

@@ -5,7 +5,7 @@ import fcntl
 import sqlite3
 import tracemalloc
 from collections import Counter
-from contextlib import nullcontext
+from contextlib import closing, nullcontext
 
 import numpy as np
 import pyomo.environ as pyo
@@ -25,6 +25,7 @@ from pyomo_tunable import (
 )
 from pyomo_tunable.checkpoint import Checkpoint
 from pyomo_tunable.checkpoint.container import Container
+from pyomo_tunable.checkpoint.entries import as_entry
 from pyomo_tunable.evaluation.boxes import open_boxes
 from pyomo_tunable.record import Record
 from pyomo_tunable.settings import Settings
@@ -227,3 +228,17 @@ def test_a_file_system_without_locks_is_named(path, monkeypatch, code):
     monkeypatch.setattr(Container, "_lock_or_create", fail)
     with pytest.raises(CheckpointError, match="file system without POSIX locks"):
         Script(path).run()
+
+
+def test_a_knob_goes_on_from_the_first_release_s_runs(path):
+    """That release stored its runs at whatever tolerances it had asked for."""
+    script = Script(path, "tolerance")
+    script.run(max_evaluations=0)
+    with closing(Container(path, first=None)) as file:
+        for x, tolerance in [(np.full(3, 2.0), 1e-3), (ANSWER + 1e-3, 2.7e-6)]:
+            arrays = {"value": truth(x), "jacobian": slopes(x), "error": np.full(2, tolerance)}
+            file.append(as_entry(Record("box", "call", x, np.array([tolerance]), arrays)))
+    resumed, spent = script.run(), len(script.calls)
+    assert resumed.reason == "optimal" and resumed.x == approx(ANSWER, abs=1e-4)
+    assert all(call[1:4] == approx(ANSWER, abs=0.01) and call[4] < 1e-5 for call in script.calls)
+    assert script.run().x.tolist() == resumed.x.tolist() and len(script.calls) == spent
