@@ -101,12 +101,12 @@ def test_the_version_is_the_one_that_ipopt_prints(disc, capfd):
     assert version in driver.description()
 
 
-def test_a_bug_in_a_callback_reaches_the_caller(disc):
-    def value(x):
-        return disc.value(x) if x[1] < 0 else {}["missing"]
-
+def test_a_bug_in_a_callback_reaches_the_caller_after_the_last_iterate_is_loaded(disc, counted):
+    value = counted(lambda x: disc.value(x) if len(value.points) < 5 else {}["missing"])
+    m, seen = disc(value=value), []
     with pytest.raises(KeyError, match="missing"):
-        solve(disc(value=value))
+        solve(m, callback=lambda iteration: seen.append(iteration.x))
+    assert len(seen) > 1 and [x.value for x in m.x.values()] == approx(seen[-1])
 
 
 def test_a_signal_between_two_callbacks_is_not_lost():

@@ -104,6 +104,9 @@ def solve(
             return _result(callbacks, stop.status, stop.detail)
         except KeyboardInterrupt:
             return _result(callbacks, Status.INTERRUPTED)
+        except BaseException as error:
+            callbacks.progress.attach_to(error, _result(callbacks, Status.INTERRUPTED))
+            raise
 
 
 def _runs(callbacks: Callbacks, options: Mapping[str, Any]) -> Result:
