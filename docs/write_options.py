@@ -49,7 +49,7 @@ The names in parentheses are the paper's.
 |---|---|---|
 {options}
 
-[Units, digits and verdicts](units.md) says how the tolerances are applied. `timelimit`, `max_wall_time` and
+[Verdicts](verdicts.md) says how the tolerances are applied. `timelimit`, `max_wall_time` and
 `max_cpu_time` are other names for `time_limit`. `tunable_sqp` passes over the IPOPT options that
 [wrappers](wrappers.md) set. Pyomo's `tee`, `logfile`,
 `load_solutions`, `suffixes` and `report_timing` work as usual. Keywords about files and executables,
@@ -67,7 +67,7 @@ ignores the rest. Every other name goes to IPOPT. These of IPOPT's defaults are 
 |---|---|---|
 | `bound_relax_factor` | 0 | A simulator is never called outside its bounds. |
 | `hessian_approximation` | `limited-memory` if a block has no `hessian` | IPOPT needs all second derivatives or none. |
-| `limited_memory_max_history` | {history} | A long history saves simulations. |
+| `limited_memory_max_history` | 200, or down to {history} above 1,000 variables | A long history saves simulations. |
 | `nlp_scaling_method` | `user-scaling` if the model has scaling factors, or blocks in unusual units | It gets the solver's sizes. |
 | `dual_inf_tol`, `compl_inf_tol` | none | They are in the model's units. |
 | `print_level` | 0 | `tee=True` prints the same table as for `tunable_sqp`. 5 adds IPOPT's own. |

@@ -190,3 +190,8 @@ def test_an_equation_that_the_start_meets_to_round_off_is_no_balance(solve_boxed
     )
     assert (found.reason, found.x) == ("optimal", approx([1.15, -0.85]))
     assert found.points.sum(axis=1) == approx(0.3) and not found.warnings
+
+
+def test_an_exponential_start_does_not_make_the_objective_look_like_zero(solve_box):
+    result = solve_box([30], np.cosh, np.sinh, hessian=lambda x, weights: weights * np.cosh(x))
+    assert result.x == approx([0], abs=1e-5)

@@ -10,6 +10,9 @@ from pyomo_tunable.arrays import Array
 from pyomo_tunable.sqp.step.direction import Step
 from pyomo_tunable.sqp.step.subproblem import Linearization
 
+# The shares of the violation that the step has to mend, until the cuts leave it a way.
+SHARES = (1.0, 0.3, 0.03)
+
 
 def cut_step(
     solve: Callable[[Linearization, Array], Step | None],
@@ -42,4 +45,11 @@ def cut_step(
             and (lambda change: without_cuts(resolve(np.append(change, 0 * rooms)))),
         )
 
-    return without_cuts(solve(cut, np.append(duals, 0 * rooms)))
+    lower, upper = cut.lower, cut.upper
+    for share in SHARES:
+        cut = copy.copy(cut)
+        cut.lower = np.where((lower > 0) | cut.is_equality, share * lower, lower)
+        cut.upper = np.where((upper < 0) | cut.is_equality, share * upper, upper)
+        if (step := solve(cut, np.append(duals, 0 * rooms))) is not None:
+            return without_cuts(step)
+    return None

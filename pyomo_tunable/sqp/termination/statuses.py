@@ -43,7 +43,10 @@ def status_of(
     misses_tol = settings.is_set("tol") and iterate.reported > settings.tol
     misses_tol &= bool(unseen) or iterate.stationarity > evidence.ROUND_OFF
     noise = noisiest_output(iterate)
-    accuracy = f"{noise} The objective is optimal to about {unseen:.0e}.".strip() if unseen else ""
+    accuracy = f"{noise} The objective is optimal to about {unseen:.0e}.".strip()
+    accuracy *= bool(
+        unseen > evidence.ROUND_OFF * max(around.variation, abs(around.point.objective))
+    )
     failure = "" if search is None else search.failure or ""
     is_at_edge = not has_ended and (findings.has_failed or (search is not None and search.is_cut))
     is_least_infeasible = evidence.is_violation_stationary(iterate, search, nearly=True)

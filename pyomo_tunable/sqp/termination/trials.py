@@ -17,7 +17,7 @@ from pyomo_tunable.sqp.step.active_set import ActiveSet
 from pyomo_tunable.sqp.step.kkt import Projector
 from pyomo_tunable.sqp.termination.evidence import ROUND_OFF, objective_resolution
 
-NEARBY = 1e-2
+NEARBY, NEIGHBOURHOOD = 1e-2, 0.3
 # A scaled multiplier below this does not hold its row on the bound.
 WEAK_MULTIPLIER = 1e-6
 # A row blocks a step if it leaves less than this share of it.
@@ -93,9 +93,15 @@ class Surroundings:
             self.hessian = hessian * np.outer(self.sizes, self.sizes)
         self.variation = 0.0
         self.notice(max(linear.gradient_norm, abs(self.point.objective)))
-        for earlier in stepper.trail:
-            if NEARBY <= (distance := largest((earlier.x - self.point.x) / self.sizes)) <= 1:
-                self.notice(2 * (self.rise(earlier) - self.resolution) / distance**2)
+        bends = sorted(
+            (distance, 2 * max(self.rise(earlier) - self.resolution, 0.0) / distance**2)
+            for earlier in stepper.trail
+            if NEARBY
+            <= (distance := largest((earlier.x - self.point.x) / self.sizes))
+            <= NEIGHBOURHOOD
+        )
+        if bends:  # an exponential is far more curved further out than here
+            self.notice(min(max(bend for _, bend in bends), bends[0][1] * STALE))
 
     def notice(self, change: float) -> None:
         """Takes in that the objective changes by this much over one size."""
