@@ -156,3 +156,10 @@ def test_the_dual_of_such_an_equation_is_right_or_refused(is_declared):
     else:
         with pytest.raises(NoDualsError, match="suffix 'dual'"):
             results.solution_loader.get_duals()
+
+
+def test_thousands_of_tiny_kinks_are_slight_noise(solve_boxed):
+    knots = np.random.default_rng(0).normal(size=(2000, 2))
+    found = solve_boxed([1.5, 1], lambda x: 1 + np.abs(x - knots).mean())
+    assert found.reason == "optimal"
+    assert found.objective == approx(1 + np.abs(np.median(knots, axis=0) - knots).mean(), abs=1e-4)

@@ -22,6 +22,7 @@ class Findings:
         better: A true point that beats the iterate.
         wrong_entry: A sentence on an entry of a ``jacobian`` that the values contradict.
         kink: The output whose slope seems to jump, if one does.
+        jump: The slope, per size, on the side of that kink.
         idle: The variables that were moved without any effect.
         misjudged: An output whose fit a run has shown to be wrong.
         is_on_plateau: Whether a violated constraint has ceased to respond.
@@ -32,6 +33,7 @@ class Findings:
     better: Point | None = None
     wrong_entry: str = ""
     kink: int | None = None
+    jump: float = np.inf
     idle: set[int] = field(default_factory=set)
     misjudged: int | None = None
     is_on_plateau: bool = False

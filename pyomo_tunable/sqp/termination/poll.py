@@ -224,6 +224,7 @@ class Poll:
             ]
             wanted = wanted[: 1 if depth else None] * (not kinked)
         for line, t in kinked[:1]:
+            self._findings.jump = line.rises[t] / abs(t) / largest(line.step)
             center = self._around.point.outputs
             changes = line.points[t].outputs - center
             if (opposite := line.points.get(-float(np.sign(t)))) is not None:  # the slope cancels

@@ -1,5 +1,7 @@
 """The table from evidence to status."""
 
+import numpy as np
+
 from pyomo_tunable.arrays import largest
 from pyomo_tunable.result import Status
 from pyomo_tunable.scaling.equilibration import reciprocal
@@ -13,8 +15,19 @@ from pyomo_tunable.sqp.termination.trials import Surroundings
 # A gain is negligible below the first share of the objective and of its variation, or below the
 # second share of the variation alone.
 NEGLIGIBLE, FAINT = 1e-3, 1e-5
+# A kink may hide what its slope gains over this length.
+KINK_REACH = 0.1
 ON_PLATEAU = "A violated constraint does not respond to the variables near the last point."
 AT_EDGE = "The last point lies at the edge of a region in which runs fail."
+
+
+def excuse_small_kink(around: Surroundings, findings: Findings) -> float:
+    """Drops a kink that acts as slight noise, as in a mean over samples. Returns what it hides."""
+    hidden = KINK_REACH * findings.jump
+    if hidden > NEGLIGIBLE * min(around.variation, abs(around.point.objective)):
+        return 0.0
+    findings.kink = None
+    return hidden
 
 
 def status_of(
@@ -33,6 +46,7 @@ def status_of(
     has_ended = (
         is_stationary
         or evidence.is_gain_unresolved(iterate, search)
+        or (search is not None and search.gain <= hidden and findings.jump < np.inf)
         or (evidence.is_step_futile(iterate, search) and findings.is_bracketed)
     )
     has_slopes = all(block.jacobian or not block.value for block in problem.blocks)

@@ -25,7 +25,7 @@ from pyomo_tunable.sqp.termination.precision import (
 )
 from pyomo_tunable.sqp.termination.refutation import best_feasible_run, refute
 from pyomo_tunable.sqp.termination.standstill import Standstill
-from pyomo_tunable.sqp.termination.statuses import NEGLIGIBLE, status_of
+from pyomo_tunable.sqp.termination.statuses import NEGLIGIBLE, excuse_small_kink, status_of
 from pyomo_tunable.sqp.termination.trials import Surroundings
 
 # Given an iterate at a standstill and its search, a point to go on from, or None.
@@ -135,6 +135,7 @@ class Termination:
         audit(around, findings)
         if (point := self._way_on(around, search, findings)) is not None:
             return point
+        hidden = max(hidden, excuse_small_kink(around, findings))
         status, detail = status_of(around, search, findings, hidden, self._stepper.settings)
         if search is not None and (point := self._blind_step(around, search, status)) is not None:
             return point
