@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from threading import Lock
 from typing import Any, NamedTuple
 
@@ -100,12 +101,19 @@ def ours(case: Case, cluster: Cluster) -> Solve:
     return Solve(cluster.now(), summary.simulations, *case.quality(x))
 
 
-def peers(case: Case, workers: int, sigma: float, seed: int) -> Solve:
-    """SLSQP on the simulated clock, so that its own time is free."""
-    rng = np.random.default_rng(seed)
-    cluster = SimulatedCluster(workers, lambda: rng.lognormal(-(sigma**2) / 2, sigma))
-    x = slsqp(case, lambda points: cluster.run_all(case.value, points), workers)
-    return Solve(cluster.now, cluster.calls, *case.quality(x))
+def peers(case: Case, seed: int) -> list[Solve]:
+    """SLSQP in each setup, on the simulated clock, so that its own time is free."""
+    solves, paths = [], {}
+    for workers, sigma in SETUPS:
+        if (width := min(workers, case.start.size + 1)) not in paths:
+            paths[width] = slsqp(case, width)
+        x, batches = paths[width]
+        rng = np.random.default_rng(seed)
+        cluster = SimulatedCluster(workers, partial(rng.lognormal, -(sigma**2) / 2, sigma))
+        for size in batches:
+            cluster.run_batch(size)
+        solves.append(Solve(cluster.now, cluster.calls, *case.quality(x)))
+    return solves
 
 
 def is_as_right(case: Case, found: Solve, reference: Solve) -> bool:
@@ -163,7 +171,7 @@ def main() -> None:
         for workers, sigma in SETUPS:
             with cluster_of(workers, sigma, options.sleep, seed) as cluster:
                 solves.append(ours(case, cluster))
-        solves += [peers(case, workers, sigma, seed) for workers, sigma in SETUPS]
+        solves += peers(case, seed)
         # SLSQP's means leave out the solves that it gets wrong.
         counts = [i < len(SETUPS) or is_as_right(case, s, reference) for i, s in enumerate(solves)]
         gains.append(np.where(counts, [reference.time / s.time for s in solves], np.nan))

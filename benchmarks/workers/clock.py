@@ -38,12 +38,12 @@ class SimulatedCluster(Executor):
         heapq.heappush(self._ends, (end, self.calls, future, outcome))
         return future
 
-    def run_all(self, function: Callable[[Any], Any], arguments: list[Any]) -> list[Any]:
-        """The results of these calls, once the last has ended."""
-        futures = [self.submit(function, argument) for argument in arguments]
-        while self._wait(math.inf if self._ends else 0.0):
-            pass
-        return [future.result() for future in futures]
+    def run_batch(self, size: int) -> None:
+        """Moves the clock on to the end of this many calls."""
+        for _ in range(size):
+            self.submit(int)
+        while self._ends:
+            self._wait(math.inf)
 
     @contextmanager
     def as_the_clock(self) -> Iterator["SimulatedCluster"]:

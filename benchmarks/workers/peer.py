@@ -1,19 +1,19 @@
 """SciPy's SLSQP, with each value and all of its finite differences run side by side."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import optimize
 
 from benchmarks.workers.problems import Case
 
-MAX_ITERATIONS = 200
+MAX_ITERATIONS, MOST_RUNS_PER_INPUT = 200, 200
 
 
-def slsqp(
-    case: Case, run_all: Callable[[list[np.ndarray]], list[np.ndarray]], workers: int
-) -> np.ndarray:
-    """The answer. It is told the noise, and where workers suffice it differences at every trial."""
+def slsqp(case: Case, workers: int) -> tuple[np.ndarray, list[int]]:
+    """The answer, and the size of each batch of runs.
+
+    It is told the noise, and idle workers start on the differences at every trial point.
+    """
+    batches = []
     size, split, bounds = case.start.size, 1 + case.inequalities, case.bounds()
     share = max(np.sqrt(case.noise), 1.5e-8)
     known: dict[bytes, np.ndarray] = {}
@@ -24,7 +24,8 @@ def slsqp(
 
     def outputs(points: list[np.ndarray]) -> list[np.ndarray]:
         new = [x for x in points if x.tobytes() not in known]
-        known.update(zip((x.tobytes() for x in new), run_all(new), strict=True))
+        known.update({x.tobytes(): case.value(x) for x in new})
+        batches.append(len(new))
         return [known[x.tobytes()] for x in points]
 
     def rows(x: np.ndarray) -> np.ndarray:
@@ -38,6 +39,10 @@ def slsqp(
         center, *moved = outputs([x, *stencil(x)])
         jacobian = (np.array(moved) - center).T / np.diag(stencil(x) - x)
         return jacobian if case.data is None else 2 * (center - case.data)[None] @ jacobian
+
+    def stop_if_spent(intermediate_result: object) -> None:
+        if len(known) > MOST_RUNS_PER_INPUT * size:
+            raise StopIteration
 
     count = rows(case.start).size
     constraints = [
@@ -55,6 +60,7 @@ def slsqp(
         method="slsqp",
         bounds=bounds,
         constraints=constraints,
+        callback=stop_if_spent,
         options={"ftol": accuracy, "maxiter": MAX_ITERATIONS},
     )
-    return np.clip(found.x, *bounds.T)
+    return np.clip(found.x, *bounds.T), batches
