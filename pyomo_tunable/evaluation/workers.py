@@ -156,7 +156,7 @@ class Workers:
         """
         began = max((call.began for call in self.under_way), default=0.0)
         deadline = began + patience * max(self._usual_seconds(), BRIEF_SECONDS)
-        while True:
+        while self._running:
             try:
                 with self._ledger.timed("simulation_seconds"):
                     self._drain(partial(_time_until, deadline))

@@ -4,6 +4,7 @@ import threading
 
 import numpy as np
 import pytest
+from pyomo.environ import SolverFactory
 
 from pyomo_tunable.problem import Block, Problem
 from pyomo_tunable.report import progress
@@ -130,3 +131,21 @@ def test_an_exception_stops_the_clock():
     with pytest.raises(ZeroDivisionError), Log(Terminal(), problem(), "tunable_sqp"):
         raise ZeroDivisionError
     assert threading.active_count() == threads
+
+
+def test_the_progress_line_counts_the_runs_under_way(monkeypatch):
+    monkeypatch.setattr(progress, "TICK_SECONDS", 0.001)
+    terminal, watched = Terminal(), problem()
+    watched.tally.counts = lambda: (8, 21)
+    with Log(terminal, watched, "tunable_sqp"):
+        assert terminal.ticked.wait(60)
+    assert "after 21 simulations, with 8 under way" in terminal.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("options", "words"), [({}, "fitted models"), ({"use_surrogates": False}, "finite differences")]
+)
+def test_the_log_says_what_stands_in_for_a_jacobian(disc, tmp_path, options, words):
+    log = tmp_path / "log"
+    SolverFactory("tunable_sqp").solve(disc(jacobian=None), logfile=log, max_iter=0, **options)
+    assert f"Block 'box': 2 inputs, 2 outputs; value, {words}\n" in log.read_text()
