@@ -69,6 +69,8 @@ def _probed(box: BlackBox, x: Array, magnitudes: Array, i: int, size: float, sta
             if not is_violent(change(size)):
                 break
         return size
+    if not np.isfinite(now).all():
+        return size
     first = size
     for _ in range(MAX_PROBES):
         shares = (now / np.where(magnitudes > 0, magnitudes, np.inf)).max()
