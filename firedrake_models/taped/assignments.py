@@ -94,6 +94,11 @@ class Part:
     def takes(block: Any, varying: Collection[Any]) -> bool:
         return all(is_field(variable.output) for variable in block.get_dependencies())
 
+    def forward(self, block: Any) -> Any:
+        values = local_values(block.get_dependencies()[0].saved_output)[self._rows[block.sub_idx]]
+        space = block.get_outputs()[0].output.function_space()
+        return as_checkpoint(holding(fd.Function, space, values))
+
     def backward(self, block: Any, seed: Any, wanted: list[Any]) -> Gradients:
         whole = np.zeros(self._rows[-1].stop)
         whole[self._rows[block.sub_idx]] = local_values(seed)

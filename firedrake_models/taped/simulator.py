@@ -18,11 +18,12 @@ from firedrake_models.inputs import check_count, new_variables, values_of
 from firedrake_models.levels.builder import multilevel_builder
 from firedrake_models.levels.fields import metric_of
 from firedrake_models.problem import Array
-from firedrake_models.taped.audit import WrongReplay, audit
+from firedrake_models.taped.audit import audit
 from firedrake_models.taped.controls import CHANGES, Controls, flatten
 from firedrake_models.taped.hierarchy import coarser_outputs
 from firedrake_models.taped.prices import Prices
 from firedrake_models.taped.reading import identity, taped_level
+from firedrake_models.taped.refusals import WrongReplay
 from firedrake_models.taped.replay import TapedModel
 from firedrake_models.taped.shapes import at_rest
 from firedrake_models.taped.slopes import SlopeCheck

@@ -159,6 +159,16 @@ def assembled_source(rod):
     return rod.cost()
 
 
+def parts_of_a_mixed_function(rod):
+    both = fd.Function(rod.space * rod.space)
+    first, second = both.subfunctions
+    first.assign(2 * rod.f)
+    second += first + rod.f
+    source = fd.Function(rod.space).assign(second - first / 4)
+    fd.solve(rod.matrix() == source * rod.v * dx, rod.u, rod.ends)
+    return rod.cost()
+
+
 def noisy_data(rod):
     fd.solve(rod.residual(fd.Function(rod.space).assign(3.0)) == 0, rod.u, rod.ends)
     data = fd.Function(rod.space).assign(2 * rod.u)
@@ -182,6 +192,7 @@ def noisy_data(rod):
         named_solver,
         solver_with_a_callback,
         assembled_source,
+        parts_of_a_mixed_function,
         noisy_data,
     ],
 )
