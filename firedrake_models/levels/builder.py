@@ -155,12 +155,14 @@ class MultilevelBuilder:
         built.limits = self._limits(x, request.sizes)
         if previous is not None and previous.level == finest:
             built.judge(previous, request.weights)
-        return built if built.failures < PATIENCE else self._truth(exact)
+        return built if built.failures < PATIENCE else self._truth(exact, x)
 
-    def _truth(self, exact: Any) -> Surrogate:
+    def _truth(self, exact: Any, x: Array) -> Surrogate:
         """The true functions as their own model, for the rest of the solve."""
         hessian = exact.hessian if self._fine.hessian and exact is not self._fine.model else None
-        return Surrogate(exact.value, exact.jacobian, lambda _: 0.0, hessian)
+        # With these errors, the solver does not add what the coarse curvature lacked.
+        none = np.zeros(len(exact.value(x)))
+        return Surrogate(exact.value, exact.jacobian, lambda _: 0.0, hessian, None, (none,) * 3)
 
     def _corrected(self, level: int, x: Array, tangent: Tangent) -> CorrectedLevel:
         """The model with the best curvature that is affordable, and that exists at ``x``."""
