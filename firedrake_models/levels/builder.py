@@ -34,6 +34,9 @@ FINER_SHARE = 1 / 3
 REACH = 2.0
 """A corrected model is trusted for steps up to this multiple of each field's magnitude."""
 
+ROUND_OFF = 1e-9
+"""A remainder below this share of the outputs drowns in their values, and comes from the slopes."""
+
 PATIENCE = 3
 """After this many steps in a row that the coarse curvature served badly, it is given up."""
 
@@ -102,7 +105,11 @@ class CorrectedLevel:
         """What the coarse model has beyond its tangent."""
         if self.coarse is None or np.array_equal(x, self.centre):
             return np.zeros(len(self.doubt))
-        return self.coarse.value(x) - self._own[0] - self._own[1] @ (x - self.centre)
+        (values, jacobian), step = self._own, x - self.centre
+        remainder = self.coarse.value(x) - values - jacobian @ step
+        if (np.abs(remainder) <= ROUND_OFF * np.abs(values)).all():
+            return (self.coarse.jacobian(x) - jacobian) @ step / 2
+        return remainder
 
 
 class MultilevelBuilder:

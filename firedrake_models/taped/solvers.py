@@ -29,6 +29,10 @@ FACTORISATION_COST = 7.0
 CONVERGED = 1e-6
 """With a looser ``snes_rtol`` or ``snes_stol``, it matters where Firedrake's iteration stops."""
 
+FURTHER = 1e-4
+"""Firedrake's last step ends far below its tolerance. Steps with old factors go this much further,
+or else their error would be noise in the outputs."""
+
 ADJOINT_ERROR = 1e-5
 """The share of an equation's terms that the user's linear solver may leave in an adjoint."""
 
@@ -83,6 +87,8 @@ class DirectSolver:
         self._version = 0
         is_plain = options.get("snes_linesearch_type", "basic") in ("basic", "none")
         self._damping = FULL_STEPS if is_plain else SMALLEST_DAMPING
+        wanted = min(float(options.get("snes_rtol", 1e-8)), 1e-8)
+        self._tolerance = max(FURTHER * wanted, 100 * np.finfo(float).eps)
         self._newton = Newton(
             space.comm,
             equation.left_by,
@@ -110,7 +116,7 @@ class DirectSolver:
         if equation.is_linear:
             state -= self._present_factors().solve(equation.left_by(state))
         else:
-            state = self._newton.solve(state, self._damping)
+            state = self._newton.solve(state, self._damping, self._tolerance)
         set_local_values(equation.unknown, state)
 
     def adjoint(self, seed: Array) -> Array:
