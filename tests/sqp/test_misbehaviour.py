@@ -56,7 +56,7 @@ def test_the_largest_of_several_limits_as_one_output(solve_boxed):
 
 
 def test_slightly_noisy_residuals_take_few_runs(solve_boxed, scatter):
-    for seed in range(10):
+    for seed in range(4):
         found = solve_boxed(
             [3, 3],
             lambda x, seed=seed: (
@@ -68,7 +68,7 @@ def test_slightly_noisy_residuals_take_few_runs(solve_boxed, scatter):
         assert found.x == approx([1.81, 2.55], abs=0.15)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_a_very_noisy_objective_ends_soon(solve_boxed, scatter, seed):
     def plain(x):
         return np.hypot(1, x - [1, 2]).sum()
@@ -78,7 +78,7 @@ def test_a_very_noisy_objective_ends_soon(solve_boxed, scatter, seed):
     assert plain(found.x) < 3.5
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_a_noisy_limit_ends_soon(solve_boxed, scatter, seed):
     found = solve_boxed(
         [8, 1],

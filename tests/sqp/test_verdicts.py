@@ -195,3 +195,13 @@ def test_an_equation_that_the_start_meets_to_round_off_is_no_balance(solve_boxed
 def test_an_exponential_start_does_not_make_the_objective_look_like_zero(solve_box):
     result = solve_box([30], np.cosh, np.sinh, hessian=lambda x, weights: weights * np.cosh(x))
     assert result.x == approx([0], abs=1e-5)
+
+
+def test_a_start_where_a_violated_limit_has_saturated(solve_boxed):
+    found = solve_boxed(
+        [8, 1],
+        lambda x: min(x[0] - 3, 1),
+        lambda x, y: [(x[0] - 9) ** 2 + (x[1] - 2) ** 2, y[0] <= 0],
+        (0, 10),
+    )
+    assert (found.reason, found.x) == ("optimal", approx([3, 2], abs=1e-5))

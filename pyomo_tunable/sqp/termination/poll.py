@@ -56,6 +56,7 @@ class Poll:
 
     def run(self) -> None:
         """Makes the runs, in few batches, until one is better or all directions are done."""
+        self._note_unseen_limit()
         lines = [*self._free_lines(), *self._lines_off(together=True)]
         if self._refutes([(line, 1.0) for line in lines]):
             return
@@ -152,6 +153,15 @@ class Poll:
         outwards = -around.held.sides * self._are_clipped() * JUST_INSIDE
         return np.append(np.zeros(linear.size), changes) * linear.is_equality + outwards
 
+    def _note_unseen_limit(self) -> None:
+        """A clipped limit that holds the iterate, but reads 0 there, is only a fit's guess."""
+        around = self._around
+        is_held = (self._are_clipped() & around.held.held)[around.linear.size :]
+        if is_held.any():
+            uses = is_held @ abs(around.point.derivatives.constraints_by_output)
+            is_unseen = (uses > 0) & (around.truth.at(around.point.x).outputs == 0)
+            self._findings.kink = int(is_unseen.argmax()) if is_unseen.any() else None
+
     def _are_clipped(self) -> Mask:
         """The rows that show nothing on their inner side, and so are tested from the outer one."""
         point = self._around.point
@@ -223,7 +233,7 @@ class Poll:
                 (line, t * CLOSER) for line, t in wanted if line.rises[t] >= least or not depth
             ]
             wanted = wanted[: 1 if depth else None] * (not kinked)
-        for line, t in kinked[:1]:
+        for line, t in kinked[:1] if self._findings.kink is None else ():
             self._findings.jump = line.rises[t] / abs(t) / largest(line.step)
             center = self._around.point.outputs
             changes = line.points[t].outputs - center

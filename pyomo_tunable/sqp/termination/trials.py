@@ -120,18 +120,6 @@ class Surroundings:
         local = measure(self.point, iterate.duals, scales, settings)
         return local.stationarity > STALE * max(iterate.tolerance, iterate.stationarity)
 
-    def is_on_plateau(self) -> bool:
-        """Whether a constraint is violated, and a run nearby does not change that at all."""
-        missed = violations(self.point)
-        is_flat = (missed > self.iterate.wanted_violations) & (
-            self.linear.row_norms < NEARBY * missed
-        )
-        if not (is_flat.any() and self.truth.boxes):
-            return False
-        (found,) = self.run([inwards(self.iterate) * self.iterate.linear.sizes / self.sizes])
-        changes = np.inf if found is None else np.abs(violations(found) - missed)
-        return bool((is_flat & (changes <= NEARBY**4 * missed)).any())
-
     def slight(self, length: float = NEARBY) -> float:
         """A change in the objective, over a step of this length, that refutes nothing."""
         tolerated = self.iterate.tolerance * self.variation * min(max(length, NEARBY), 1.0)

@@ -17,6 +17,7 @@ from pyomo_tunable.sqp.termination.audit import audit
 from pyomo_tunable.sqp.termination.blind_step import BlindStep
 from pyomo_tunable.sqp.termination.duals import with_all_duals
 from pyomo_tunable.sqp.termination.findings import Findings, warnings
+from pyomo_tunable.sqp.termination.plateau import saturated_rows, way_off
 from pyomo_tunable.sqp.termination.precision import (
     NoiseMeasurement,
     central_differences,
@@ -167,13 +168,9 @@ class Termination:
                     return point
         if not iterate.feasible:
             findings.better = self._progress.best_feasible or best_feasible_run(iterate)
-            findings.is_on_plateau = findings.better is None and around.is_on_plateau()
-            if (
-                findings.is_on_plateau
-                and self._first
-                and self._first.point.x is not iterate.point.x
-            ):
-                findings.better = self._first.point
+            if findings.better is None and (rows := saturated_rows(around)).any():
+                findings.is_on_plateau = True
+                findings.better = way_off(around, rows, (self._first or iterate).point)
         elif not is_futile:
             refute(stepper, around, findings)
         if (point := self._resumed(around, findings)) is not None or iterate.settled:
