@@ -11,7 +11,8 @@ from pyomo_tunable.sqp.search.merit import Merit
 from pyomo_tunable.sqp.step.direction import Step
 
 # A linearisation that needs a step of more radii than this to reach feasibility is given up: once a
-# step has overshot, and before.
+# step has overshot, and before. The first alone calls HS109 infeasible. The second alone takes 11%
+# more runs on problems that are.
 RADII_AFTER_OVERSHOOT, RADII_AT_FIRST = 1e2, 1e4
 
 

@@ -6,13 +6,14 @@ import numpy as np
 
 from pyomo_tunable.arrays import Array
 
-# Secants kept per input, and in all.
+# Secants kept per input, and in all. With one per input, HS46 takes three times the runs.
 SECANTS_PER_INPUT = 3
 MAX_SECANTS = 100
 RECENT_SECANTS = 3
 # Below this cosine between a step and its miss, the rank-one update is unreliable.
 RANK_ONE_COSINE = 1e-6
-# The most by which function values may rescale a secant.
+# The most by which function values may rescale a secant. Without that, HS26 and HS64 take half as
+# many runs again.
 MAX_RESCALING = 0.9
 
 
