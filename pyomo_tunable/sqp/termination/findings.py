@@ -12,6 +12,10 @@ from pyomo_tunable.sqp.optimality import output_noise
 from pyomo_tunable.sqp.termination.precision import simulated
 
 NAMED = 3
+CRAWLING = (
+    "The search has crawled for many steps, as it does along a kink. If an output is the largest "
+    "of several terms, return those as outputs, and write max, min or abs in the model."
+)
 
 
 @dataclass

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.evaluation.model import Point
-from pyomo_tunable.sqp.iterate import Iterate
+from pyomo_tunable.sqp.iterate import Iterate, has_estimates
 from pyomo_tunable.sqp.optimality import violations
 from pyomo_tunable.sqp.search.line_search import LineSearch
 from pyomo_tunable.sqp.step.curvature import has_large_block
@@ -19,6 +19,8 @@ LIMITED_MEMORY_PATIENCE = 30
 IDLE_GAIN = 1e-8
 # As many elastic steps of at most the first length have to lower the violation by the second share.
 SHORT_STEP, CREEP = 0.1, 1e-3
+# At a kink, fitted models crawl: so many iterations for each variable gain less than that share.
+CRAWL, HEADWAY = 5, 1e-2
 
 
 class Standstill:
@@ -26,7 +28,9 @@ class Standstill:
 
     def __init__(self) -> None:
         self._closest = np.inf
-        self._idle = 0
+        self._idle = self._crawled = 0
+        self._mark = np.inf
+        self._marked: Point | None = None
         self._latest: Array | None = None
         self._lowest: Point | None = None
         self._creep: deque[Array] = deque(maxlen=PATIENCE + 1)
@@ -47,6 +51,19 @@ class Standstill:
         is_large = has_large_block(iterate.point.model.problem)
         patience = LIMITED_MEMORY_PATIENCE if is_large else PATIENCE
         return self._idle >= patience or self._is_creeping(iterate, search)
+
+    def is_crawling(self, iterate: Iterate, search: LineSearch) -> bool:
+        """Whether fitted models have long neither gained much nor cut the residuals tenfold."""
+        if not has_estimates(iterate.point) or iterate.point.x is self._latest:
+            return False
+        is_headway = iterate.distance < self._mark / 10 or (
+            self._marked is None
+            or search.merit(self._marked) - search.level > HEADWAY * abs(iterate.point.objective)
+        )
+        if is_headway:
+            self._mark, self._marked, self._crawled = iterate.distance, iterate.point, 0
+        self._crawled += 1
+        return self._crawled > CRAWL * (iterate.point.x.size + 1)
 
     def _is_creeping(self, iterate: Iterate, search: LineSearch) -> bool:
         if search.step.attainable is None or search.step.length > SHORT_STEP:

@@ -16,7 +16,7 @@ from pyomo_tunable.sqp.termination import evidence
 from pyomo_tunable.sqp.termination.audit import audit
 from pyomo_tunable.sqp.termination.blind_step import BlindStep
 from pyomo_tunable.sqp.termination.duals import with_all_duals
-from pyomo_tunable.sqp.termination.findings import Findings, warnings
+from pyomo_tunable.sqp.termination.findings import CRAWLING, Findings, warnings
 from pyomo_tunable.sqp.termination.plateau import saturated_rows, way_off
 from pyomo_tunable.sqp.termination.precision import (
     NoiseMeasurement,
@@ -87,6 +87,8 @@ class Termination:
         if evidence.has_diverged(iterate, self._first):
             self._progress.adopt(iterate)
             raise Stop(Status.UNBOUNDED)
+        if self._standstill.is_crawling(iterate, search):  # told if a limit ends the solve
+            self._progress.ledger.warnings[CRAWLING] = CRAWLING
         named = (watcher(self._stepper, iterate, search) for watcher in self._watchers)
         self._named = next(filter(None, named), None)
         if search.step.length <= evidence.SHORT_STEP and not iterate.settled:
@@ -140,6 +142,8 @@ class Termination:
         status, detail = status_of(around, search, findings, hidden, self._stepper.settings)
         if search is not None and (point := self._blind_step(around, search, status)) is not None:
             return point
+        if status is Status.OPTIMAL or findings.kink is not None:
+            self._progress.ledger.warnings.pop(CRAWLING, None)
         for warning in warnings(iterate, findings):
             self._progress.ledger.warnings[warning] = warning
         if status is not Status.STALLED:
