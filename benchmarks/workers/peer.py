@@ -37,7 +37,7 @@ def slsqp(case: Case, workers: int) -> tuple[np.ndarray, list[int]]:
     def slopes(x: np.ndarray) -> np.ndarray:
         x = np.clip(x, *bounds.T)
         center, *moved = outputs([x, *stencil(x)])
-        jacobian = (np.array(moved) - center).T / np.diag(stencil(x) - x)
+        jacobian = np.ascontiguousarray((np.array(moved) - center).T) / np.diag(stencil(x) - x)
         return jacobian if case.data is None else 2 * (center - case.data)[None] @ jacobian
 
     def stop_if_spent(intermediate_result: object) -> None:
