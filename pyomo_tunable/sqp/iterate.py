@@ -239,7 +239,9 @@ class Stepper:
         merit = self.merit
         if (is_freed := freed_rows(linear)).any():  # what they show is their models' error
             merit = dataclasses.replace(merit, weights=np.where(is_freed, 1e-300, merit.weights))
-        funnel = np.maximum(np.minimum(self.funnel, self._neck), violations(iterate.point))
+        # An elastic step trades one violation for another, which the funnel would forbid.
+        widths = self._neck if self._was_elastic else np.minimum(self.funnel, self._neck)
+        funnel = np.maximum(widths, violations(iterate.point))
         merit = dataclasses.replace(merit, funnel=funnel)
         return LineSearch(linear, step, merit, hessian, search_rules)
 
