@@ -14,6 +14,7 @@ from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.model import Model, Point
 from pyomo_tunable.evaluation.noise_line import NoiseLine
+from pyomo_tunable.evaluation.resolution import CLEAR
 from pyomo_tunable.evaluation.side_by_side import Site, run_round, spare_calls
 from pyomo_tunable.evaluation.workers import Call
 from pyomo_tunable.sqp.accuracy.models import Models
@@ -41,6 +42,8 @@ class StepRound:
         self._counts = [len(box.memory.runs()) for box in self._boxes]
         # Only a point at which every block has been run can be compared with another.
         self._compares = bool(self._doubts) and len(self._boxes) == len(models.boxes)
+        # Where noise rivals the gain, the best of many runs is only the luckiest.
+        self._compares &= bool(region.decrease(end) > CLEAR * region.search.round_off)
         center, problem = region.center.x, models.problem
         self._x = models.true_model.rejoin(center, end.x)
         self._others = [
