@@ -48,6 +48,7 @@ class BlackBox(Caller):
         self.resolution = Resolution(self.shape[0])
         self.domain = Domain(block.output_names)
         self.given: list[Record] = []
+        self.unread_noise_lines: list[Any] = []
         self.followers: list[BlackBox] = []
 
     @property

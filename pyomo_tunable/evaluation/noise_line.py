@@ -34,6 +34,7 @@ class NoiseLine:
         with suppress(EvaluationError):
             self._measure(note, np.zeros(1))
         box.memory.withhold(self.points)
+        box.unread_noise_lines.append(self)
 
     def read(self, insists: bool = False) -> None:
         """Takes in the noise that the runs show, if they are seen or the caller ``insists``."""
@@ -48,6 +49,7 @@ class NoiseLine:
             (value,) = seen([self._x])
             if value is not None and (noise := self._measure(seen, value)).any():
                 box.resolution.take_in(noise, value)
+            del box.unread_noise_lines[: box.unread_noise_lines.index(self) + 1]
 
     def _measure(self, batch: Batch, value: Array) -> Array:
         bounds = self.box.lower, self.box.upper

@@ -67,7 +67,8 @@ class StepRound:
         run_round(
             sites, self._further, lambda: any(self._decrease(x) > enough for x in self._rivals())
         )
-        for line in self._lines:
+        # The runs of an earlier round's line may have come only now.
+        for line in [line for box in self._boxes for line in box.unread_noise_lines]:
             line.read()
         if (best := max(self._rivals(), key=self._decrease, default=None)) is None:
             return self._end
