@@ -177,6 +177,10 @@ class Stepper:
         missed = violations(lost.point)
         is_missed = missed > lost.wanted_violations
         self._neck[is_missed] = np.minimum(self._neck, FUNNEL * missed)[is_missed]
+        self.steepen_merit()
+
+    def steepen_merit(self) -> None:
+        """Makes all later weights steeper than they would be."""
         self._steepness *= STEEPER
 
     def forget_far_sizes(self, x: Array) -> None:

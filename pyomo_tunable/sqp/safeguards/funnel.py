@@ -13,7 +13,7 @@ from pyomo_tunable.sqp.search.line_search import LineSearch
 
 # A violation may be this multiple of its row's size at the last iterate within that share of it.
 WIDTH, NEARLY_FEASIBLE = 3.0, 0.03
-# One that a step of this length cannot mend may grow by that factor in a step.
+# After a feasible iterate, one that a step of this length cannot mend may grow by that factor.
 FAR, GROWTH = 0.01, 2.0
 
 
@@ -33,7 +33,9 @@ class Funnel:
             or (violations(iterate.point) <= NEARLY_FEASIBLE * stepper.funnel).all()
         ):
             self._reached = iterate
-        stepper.funnel = _widths(self._reached, iterate)
+        stepper.funnel = _widths(
+            self._reached, iterate, self._least is not None and self._least.feasible
+        )
         least = self._least
         if least is None or iterate.violation < least.violation:
             self._least = iterate
@@ -45,13 +47,13 @@ class Funnel:
             and not self._has_acted
         ):
             self._has_acted = True
-            stepper.narrow_funnel(iterate)
+            stepper.steepen_merit()
             stepper.restart()
             return least.point
         return None
 
 
-def _widths(reached: Iterate, now: Iterate) -> Array:
+def _widths(reached: Iterate, now: Iterate, was_feasible: bool) -> Array:
     """Each constraint's limit. It widens as the variables grow."""
     linear, size = reached.linear, reached.linear.size
     gaps = np.minimum(np.abs(linear.lower), np.abs(linear.upper))[size:] / linear.row_scale[size:]
@@ -61,5 +63,5 @@ def _widths(reached: Iterate, now: Iterate) -> Array:
         * max(largest(now.linear.sizes / linear.sizes), 1) ** 2
     )
     widths, missed = np.where(widths > 0, widths, np.inf), violations(now.point)
-    is_far = missed > FAR * now.linear.row_norms
+    is_far = (missed > FAR * now.linear.row_norms) & was_feasible
     return np.where(is_far, np.minimum(widths, GROWTH * missed), widths)
