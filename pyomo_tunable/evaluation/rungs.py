@@ -114,10 +114,12 @@ class Rungs:
     def spent(self) -> list[float]:
         """What each box has cost so far, in runs of the truth; without one, of the finest run."""
         runs = np.array([box.meter.runs for box in self.boxes], dtype=float)
-        prices = self.prices
-        top = len(runs) - 1
-        if self.truth.block.value is None or np.isnan(prices[-1]):
-            top = int(np.flatnonzero(runs).max(initial=0))
+        prices, top = self.prices, len(runs) - 1
+        finest_run = int(np.flatnonzero(runs[: len(self.cheap)]).max(initial=0))
+        if self.truth.block.value is None:
+            top = finest_run
+        elif np.isnan(prices[-1]):  # above a knob: at least that of its tightest run
+            prices[-1] = prices[finest_run]
         if np.isnan(self._declared[: top + 1]).any():
             seconds = np.array([box.meter.mean_seconds for box in self.boxes])
             if seconds[top] >= MEASURABLE_SECONDS:

@@ -166,7 +166,8 @@ class Ladder:
 
     def _extrapolate(self, gaps: Errors, below: int) -> None:
         """Takes the errors of the rung in use from its ``gaps`` to one below, after Richardson."""
-        ratio = np.divide(*route.accuracies(self.rungs)[[self.rung, below]])
+        own, lower = route.accuracies(self.rungs)[[self.rung, below]]
+        ratio = own / lower if lower else 0.0
         self.errors.measured = gaps.times(ratio / max(1 - ratio, ratio))
 
     def _find_working_rung(self, x: Array) -> None:
