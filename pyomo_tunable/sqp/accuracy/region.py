@@ -62,11 +62,13 @@ class Region:
         )
 
     def doubt(self, found: Point) -> float:
-        """What the decrease to ``found``, the center of another model, may be off by."""
-        errors = (
-            merit_error(at, self.merit, center_errors(at) + per_output(at, lambda s: s.jitter))
-            for at in (self.center, found)
-        )
+        """What the decrease to ``found``, the center of another model, may be off by.
+
+        Jitter that has grown on the way is no excuse, since it grows with the outputs.
+        """
+        before, after = (per_output(at, lambda s: s.jitter) for at in (self.center, found))
+        ends = (self.center, before), (found, np.minimum(before, after))
+        errors = (merit_error(at, self.merit, center_errors(at) + jitter) for at, jitter in ends)
         return self.search.round_off + sum(errors)
 
     def distance(self, point: Point) -> float:
