@@ -93,7 +93,7 @@ def _burn(x: Array, mechanism: str, tolerance: float) -> Run:
     import cantera
 
     gas = _gas(mechanism)
-    gas.TP = x[0], x[1]
+    gas.TPX = x[0], x[1], "N2:1"  # a run that failed may have left any composition
     gas.set_equivalence_ratio(x[2], "H2", "O2:1, N2:3.76")
     reactor = cantera.IdealGasConstPressureReactor(gas, clone=False)
     network = cantera.ReactorNet([reactor])
