@@ -69,15 +69,16 @@ class TunableSolver(SolverBase):
         """The blocks without a Jacobian that get fitted models, and no finite differences."""
         return []
 
-    def run(self, model: Any, keywords: dict[str, Any]) -> Outcome:
-        """Solves the model and leaves it as it is."""
+    def run(self, model: Any, keywords: dict[str, Any], wants_duals: bool = False) -> Outcome:
+        """Solves the model and leaves it as it is. Some duals cost a run, so are only on demand."""
         config = configured(self.config, keywords)
         algorithm = self.algorithm(config.solver_options.value())
-        return run(model, config, Method(algorithm, self.name, self.title(), self.fitted))
+        method = Method(algorithm, self.name, self.title(), self.fitted, wants_duals)
+        return run(model, config, method)
 
     def solve(self, model: Any, **keywords: Any) -> Results:
         """Solves the model. An error raised for the status has the results as ``results``."""
-        outcome = self.run(model, keywords)
+        outcome = self.run(model, keywords, wants_duals=True)  # the results always offer them
         results = self._results(outcome)
         StaleFlagManager.mark_all_as_stale()
         error = outcome.error(results)

@@ -64,7 +64,8 @@ class LegacySolver:
         suffixes = keywords.pop("suffixes", None) or ()
         report_timing = keywords.pop("report_timing", False)
         stored = {name: given for name, given in self.options.items() if given is not None}
-        outcome = self._solver.run(model, {"solver_options": stored, **_flattened(keywords)})
+        options = {"solver_options": stored, **_flattened(keywords)}
+        outcome = self._solver.run(model, options, wants_duals="dual" in suffixes)
         with paused_collection():
             results = legacy_results(outcome, suffixes)
         status, comm = outcome.result.status, outcome.translation.problem.comm

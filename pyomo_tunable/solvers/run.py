@@ -42,6 +42,7 @@ class Method(NamedTuple):
     name: str
     title: str
     fits: Callable[[Problem, Settings], Collection[str]]
+    wants_duals: bool
 
 
 def run(model: Any, config: Config, method: Method) -> Outcome:
@@ -52,7 +53,7 @@ def run(model: Any, config: Config, method: Method) -> Outcome:
 
 def _run(model: Any, config: Config, method: Method, interrupts: Interrupts) -> Outcome:
     started, clock = datetime.datetime.now(datetime.UTC), time.perf_counter()
-    translation, settings = translate(model), settings_of(config)
+    translation, settings = translate(model, method.wants_duals), settings_of(config)
     problem, sign, name = translation.problem, translation.sign, method.name
     if (callback := settings.callback) is not None:
         settings = dataclasses.replace(settings, callback=lambda it: callback(_signed(it, sign)))

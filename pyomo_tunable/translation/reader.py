@@ -31,11 +31,11 @@ from pyomo_tunable.translation.refusals import CONTAINERS, UnsupportedModelError
 from pyomo_tunable.translation.suffixes import Suffixes
 
 
-def translate(model: Any) -> Translation:
+def translate(model: Any, wants_duals: bool = False) -> Translation:
     """Reads the active parts of a model. Calls no block, and changes nothing."""
     refusals.require_model(model)
     with paused_collection():
-        return _Translator(model).translation()
+        return _Translator(model).translation(wants_duals)
 
 
 class _Translator:
@@ -53,7 +53,7 @@ class _Translator:
         self.links: dict[Node, Node] = {}
         self.bounding: list[tuple[Node, Node]] = []
 
-    def translation(self) -> Translation:
+    def translation(self, wants_duals: bool) -> Translation:
         refusals.require_supported(self.blocks)
         self._read_grey_boxes()
         objective, sign, objective_scale = self._read_objective()
@@ -77,7 +77,7 @@ class _Translator:
         nodes = with_gates(self.graph, [cost, *(row.node for row in rows)])
         algebra = CasadiAlgebra(self.graph, nodes, places, len(leaves))
         algebra.row_name = lambda number: rows[number].name
-        algebra.wants_duals = self.suffixes.imports_duals
+        algebra.wants_duals = wants_duals or self.suffixes.imports_duals
         problem = self._problem(variables, extra, algebra, sign, objective_scale, places)
         problem, limits = with_boxes(_with_defined_start(problem, len(leaves)), boxes, places)
         return Translation(

@@ -56,8 +56,7 @@ class Solution(SolutionLoader):
         wanted = duals if cons_to_load is None else {given: duals[given] for given in cons_to_load}
         if unknown := [constraint.name for constraint, dual in wanted.items() if np.isnan(dual)]:
             raise NoDualsError(
-                f"'{unknown[0]}' has no dual, as no run has stepped across it. To get one, declare "
-                "the import suffix 'dual' before the solve."
+                f"'{unknown[0]}' has no dual: that takes a run just off it, and none has worked."
             )
         return wanted
 

@@ -47,16 +47,12 @@ def test_a_pole_next_to_the_bounds(solve_boxed, start):
 
 def test_the_largest_of_several_limits_as_one_output(solve_boxed):
     found = solve_boxed(
-        [5] * 4,
-        lambda x: (np.arange(1, 5) / x).max(),
-        lambda x, y: [sum(x), y[0] <= 1],
-        (0.1, 20),
-        max_evaluations=150,
+        [5] * 4, lambda x: (np.arange(1, 5) / x).max(), lambda x, y: [sum(x), y[0] <= 1], (0.1, 20)
     )
     assert found.objective == approx(10, abs=1e-3) or (
         found.reason != "optimal" and "kink" in found.text
     )
-    assert found.objective < 16 and (np.arange(1, 5) / found.x).max() <= 1.1
+    assert found.objective < 16 and (np.arange(1, 5) / found.x).max() <= 1 + 1e-6
 
 
 def test_slightly_noisy_residuals_take_few_runs(solve_boxed, scatter):
@@ -145,21 +141,33 @@ def test_the_best_point_is_loaded_before_an_exception_is_raised(disc, culprit):
     assert pyo.value(m.cost) < disc.value(calls[0])[0]
 
 
-@pytest.mark.parametrize("is_declared", [True, False])
-def test_the_dual_of_such_an_equation_is_right_or_refused(is_declared):
+def blend(is_strict=False):
+    def value(x):
+        return np.nan if is_strict and abs(x.sum() - 3) > 1e-12 else np.cosh(x - [1, 2, 3]).sum()
+
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(3), initialize=1)
-    m.box = TunableBlock(m.x, ["f"], lambda x: np.cosh(x - [1, 2, 3]).sum())
+    m.box = TunableBlock(m.x, ["f"], value)
     m.cost = pyo.Objective(expr=m.box.outputs["f"])
     m.whole = pyo.Constraint(expr=sum(m.x.values()) == 3)
-    if is_declared:
-        m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-    results = SolverFactory("tunable_sqp").solve(m)
-    if is_declared:
-        assert m.dual[m.whole] == approx(np.sinh(-1), rel=1e-5)
-    else:
-        with pytest.raises(NoDualsError, match="suffix 'dual'"):
-            results.solution_loader.get_duals()
+    return m
+
+
+def test_each_way_to_ask_gets_the_dual_of_such_an_equation():
+    m, solver = blend(), pyo.SolverFactory("tunable_sqp")
+    duals = [SolverFactory("tunable_sqp").solve(m).solution_loader.get_duals()[m.whole]]
+    results = solver.solve(blend(), suffixes=["dual"], load_solutions=False)
+    duals += [entry["Dual"] for entry in results.solution(0).constraint.values()]
+    m = blend()
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    solver.solve(m)
+    assert [*duals, m.dual[m.whole]] == approx([np.sinh(-1)] * 3, rel=1e-5)
+
+
+def test_that_dual_is_refused_if_no_run_off_the_equation_works():
+    results = SolverFactory("tunable_sqp").solve(blend(is_strict=True))
+    with pytest.raises(NoDualsError, match="'whole' has no dual"):
+        results.solution_loader.get_duals()
 
 
 def test_thousands_of_tiny_kinks_are_slight_noise(solve_boxed):
