@@ -92,13 +92,17 @@ class Caller:
             if self.is_inside(x) and self.lacks(kind, x, key):
                 made = "value" if self.block.is_joint and kind == "jacobian" else kind
                 asked = Record(self.block.name, made, x.copy(), key, {}, is_spare=is_spare)
+                function = getattr(self.block, made)
                 call = Call(
-                    getattr(self.block, made),
+                    function,
                     (x.copy(), key.copy()) if made == "hessian" else (x.copy(),),
                     partial(self._receive, asked),
                     name=(self, *asked.name),
                     is_counted=made == "value",
                     is_wanted=partial(self.lacks, kind, asked.x, key),
+                    # With a Jacobian, a block gains too little from workers to be worth an error.
+                    is_local=self.block.jacobian is not None
+                    and not self.workers.can_send(function, self.source(made)),
                 )
                 yield self.meter.timing(call, made)
 

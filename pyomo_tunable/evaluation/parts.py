@@ -75,7 +75,7 @@ class Parts:
             box.memory.write(record)
             then()
 
-        name = (self, address(x, np.array(part.key)))
+        name, source = (self, address(x, np.array(part.key))), self._box.source(part.label)
         return Call(
             part.function,
             (x.copy(), *part.arguments),
@@ -83,7 +83,7 @@ class Parts:
             name,
             is_counted=part.is_limited,
             is_wanted=lambda: not self.is_paid(part, x),
-            is_local=self.are_local,
+            is_local=self.are_local or not self._box.workers.can_send(part.function, source),
         )
 
     def _keep(self, part: Part, record: Record) -> None:

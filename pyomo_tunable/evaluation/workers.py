@@ -1,10 +1,11 @@
 """Makes calls on the user's executor, or one by one if there is none."""
 
 import math
+import pickle
 import statistics
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError, Executor, Future
+from concurrent.futures import CancelledError, Executor, Future, ProcessPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -82,6 +83,7 @@ class Workers:
         self._ended: SimpleQueue[tuple[Hashable, float]] = SimpleQueue()
         self._seconds: deque[float] = deque(maxlen=100)
         self._spare: Iterator[Call] = iter(())
+        self._sendable: dict[int, bool] = {}
         self._told: int | None = None
         self._asked = -math.inf
 
@@ -102,6 +104,18 @@ class Workers:
     def under_way(self) -> list[Call]:
         """The calls that were started and have yet to be received."""
         return [call for call, _ in list(self._running.values())]
+
+    def can_send(self, function: Callable[..., Any], source: str) -> bool:
+        """False, with a warning, for a function of the model that a process pool cannot take."""
+        if isinstance(self.executor, ProcessPoolExecutor) and id(function) not in self._sendable:
+            try:
+                self._sendable[id(function)] = bool(pickle.dumps(function))
+            except Exception:
+                self._sendable[id(function)] = False
+                self._ledger.warnings[source, "unsent"] = (
+                    f"{source} cannot be pickled, so it was not run on the executor."
+                )
+        return self._sendable.get(id(function), True)
 
     def is_running(self, name: Hashable) -> bool:
         """Whether a call of this name is under way."""

@@ -18,7 +18,7 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import (
 )
 from scipy import sparse
 
-from pyomo_tunable import TunableBlock
+from pyomo_tunable import AtTolerance, TunableBlock
 
 TARGET = np.array([1.0, -2.0, 0.5, 3.0])
 
@@ -99,6 +99,20 @@ def test_a_bug_in_a_worker_reaches_the_user(simulators, pool):
 def test_a_function_that_cannot_be_sent_says_so(pool):
     with pytest.raises(Exception, match="pickle"):
         solve(model(lambda x: x @ x), executor=pool)
+
+
+@pytest.mark.parametrize("is_knob", [False, True])
+def test_with_a_jacobian_or_a_tolerance_such_a_function_is_run_here(pool, is_knob):
+    m = model(lambda x: 1 + (x - 1) @ (x - 1), lambda x: 2 * (x - 1))
+    if is_knob:
+        m = pyo.ConcreteModel()
+        m.x = pyo.Var(range(4), initialize=0.0)
+        knob = AtTolerance(lambda x, tolerance: (1 + (x - 1) @ (x - 1), None, tolerance))
+        m.box = TunableBlock(m.x, ["y"], surrogate=knob)
+        m.cost = pyo.Objective(expr=m.box.outputs["y"])
+    found = solve(m, executor=pool)
+    assert (found.reason, m.x[0].value) == ("optimal", pytest.approx(1, abs=1e-3))
+    assert "cannot be pickled" in found.warnings[0]
 
 
 def test_limits_and_checkpoints_hold_on_a_pool(simulators, pool, tmp_path):
