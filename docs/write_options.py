@@ -1,5 +1,5 @@
 # ruff: noqa: E501
-"""Writes options.md from the declarations of the options and statuses.
+"""Writes reference/options.md from the declarations of the options and statuses.
 
 python docs/write_options.py
 """
@@ -51,7 +51,7 @@ The names in parentheses are the paper's.
 
 [Verdicts](verdicts.md) says how the tolerances are applied. `timelimit`, `max_wall_time` and
 `max_cpu_time` are other names for `time_limit`. `tunable_sqp` passes over the IPOPT options that
-[wrappers](wrappers.md) set. Pyomo's `tee`, `logfile`,
+[wrappers](other-tools.md#callers-of-solvers) set. Pyomo's `tee`, `logfile`,
 `load_solutions`, `suffixes` and `report_timing` work as usual. Keywords about files and executables,
 such as `keepfiles`, are accepted by the legacy interface and have no effect.
 
@@ -88,12 +88,14 @@ These are attributes of `results.solver` with `pyomo.environ.SolverFactory`, and
 | `kkt_residual`, `constraint_violation` | What `tol` and `constr_viol_tol` limit. The residual is relative to the objective's size unless you set `tol`. |
 | `iterations` | Outer iterations. |
 | `simulations`, `jacobians`, `hessians` | Calls of the true functions over all blocks. Finite differences and the runs of fitted models count as simulations. |
+| `cost` | All that was spent on the simulators and builders, [in true runs](ladders.md#costs). |
 | `surrogate_builds`, `surrogate_calls` | Calls of the builders, and points at which a surrogate was evaluated. |
 | `failures`, `restored` | Evaluations that failed, and simulations read from the checkpoint. |
 | `seconds` | The time of the algorithm, without that of reading the model. |
 | `warnings` | What else you should know, such as an error bound that was wrong. |
 | `history` | A record for each iteration. Its `x` holds the variables in their order of declaration. |
-| `summary` | All of the above, as an object that prints as a table. |
+| `summary` | All of the above, as [an object](log.md#summary-and-history) that prints as a table. |
+| `runs` | A [table of the true runs](checkpoints.md#tables-of-runs) for each block's name. |
 
 ## Statuses
 
@@ -132,4 +134,4 @@ def page() -> str:
 
 
 if __name__ == "__main__":
-    Path(__file__).with_name("options.md").write_text(page(), encoding="utf-8")
+    Path(__file__).parent.joinpath("reference", "options.md").write_text(page(), encoding="utf-8")

@@ -25,7 +25,7 @@ class Record:
     Attributes:
         block: The block's name.
         kind: ``"value"``, ``"jacobian"``, ``"hessian"``, ``"surrogate"`` for a build, or
-            ``"call"`` for a simulation that a surrogate ran. docs/restarts.md lists further ones.
+            ``"call"`` for a simulation that a surrogate ran. docs/internals/runs.md has the rest.
         x: The block's inputs.
         key: What else identifies the call: a Hessian's weights, a build's ``build_key``, a call's
             tolerance.

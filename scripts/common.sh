@@ -28,7 +28,7 @@ step() {
 system_packages() {
     local package missing=() sudo=()
     command -v dpkg-query >/dev/null ||
-        die "automatic set-up needs Debian or Ubuntu; see docs/installation.md for other systems."
+        die "automatic set-up needs Debian or Ubuntu; see docs/reference/installation.md for other systems."
     for package in "$@"; do
         dpkg-query -W -f='${Status}' "$package" 2>/dev/null | grep -q 'ok installed' ||
             missing+=("$package")

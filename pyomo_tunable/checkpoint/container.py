@@ -1,6 +1,6 @@
 """An SQLite file of entries that only grows: durable, checksummed, and held by one run.
 
-docs/restarts.md specifies the format. Every later release must read version 1.
+docs/internals/runs.md specifies the format. Every later release must read version 1.
 """
 
 import errno
