@@ -209,13 +209,11 @@ class Fitted:
 
     def _are_wild(self, model: Interpolant, points: Array, values: Array) -> Mask:
         """The runs that met a singularity, or a number that stands for failure."""
-        if self._variation is None:
-            return np.zeros(len(points), dtype=bool)
-        distances = np.linalg.norm(model.scaled(points), axis=1)
-        usual = np.outer(np.maximum(distances, 1) ** 2, self._variation) + np.abs(
-            model.center_value
-        )
-        return (np.abs(values) > WILD * usual).any(axis=1) & (distances > NEVER_WILD)
+        distances, own = np.linalg.norm(model.scaled(points), axis=1), np.abs(model.center_value)
+        # Before the first fit only the center tells what is usual, and so only against far runs.
+        variation, near = (own, 1.0) if self._variation is None else (self._variation, NEVER_WILD)
+        usual = np.outer(np.maximum(distances, 1) ** 2, variation) + own
+        return (np.abs(values) > WILD * usual).any(axis=1) & (distances > near)
 
     def _span(self, model: Interpolant, least: float) -> tuple[Array, Array, Array]:
         """The runs, after more along the axes that they leave with less than ``least`` cover.
