@@ -114,7 +114,7 @@ class Surroundings:
     def is_flattered(self, settings: Settings) -> bool:
         """Whether only sizes from far away have made the iterate's residuals look small."""
         iterate = self.iterate
-        if self.linear is iterate.linear or not iterate.feasible:
+        if self.linear is iterate.linear or not iterate.feasible or self.has_vanished():
             return False
         scales = replace(iterate.scales, variables=self.sizes, objective=self.variation)
         local = measure(self.point, iterate.duals, scales, settings)
