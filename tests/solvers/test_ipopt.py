@@ -109,8 +109,10 @@ def test_a_bug_in_a_callback_reaches_the_caller_after_the_last_iterate_is_loaded
     assert len(seen) > 1 and [x.value for x in m.x.values()] == approx(seen[-1])
 
 
-def test_a_signal_between_two_callbacks_is_not_lost():
-    calls, handler = bundled._Calls(None, 0), signal.getsignal(signal.SIGINT)
+def test_a_signal_between_two_callbacks_is_not_lost(request):
+    calls, handler = bundled._Calls(None, 0), signal.default_int_handler
+    inherited = signal.signal(signal.SIGINT, handler)  # a background job ignores Ctrl-C
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     with pytest.raises(KeyboardInterrupt), calls.holding_errors():
         signal.raise_signal(signal.SIGINT)
         went_on = calls.guarded(lambda: True)(None)
