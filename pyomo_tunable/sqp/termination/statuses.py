@@ -6,6 +6,7 @@ from pyomo_tunable.arrays import largest
 from pyomo_tunable.result import Status
 from pyomo_tunable.scaling.equilibration import reciprocal
 from pyomo_tunable.settings import Settings
+from pyomo_tunable.sqp.iterate import has_estimates
 from pyomo_tunable.sqp.optimality import output_noise
 from pyomo_tunable.sqp.search.line_search import LineSearch
 from pyomo_tunable.sqp.termination import evidence
@@ -48,6 +49,7 @@ def status_of(
         or evidence.is_gain_unresolved(iterate, search)
         or (search is not None and search.gain <= hidden and findings.jump < np.inf)
         or (evidence.is_step_futile(iterate, search) and findings.is_bracketed)
+        or _is_within_roughness(around, search)
     )
     has_slopes = all(block.jacobian or not block.value for block in problem.blocks)
     unseen = 0.0 if is_stationary and has_slopes else max(evidence.objective_noise(iterate), hidden)
@@ -76,6 +78,18 @@ def status_of(
         (failure, Status.EVALUATION_FAILED, failure),
     )
     return next(((status, text) for holds, status, text in table if holds), (Status.STALLED, ""))
+
+
+def _is_within_roughness(around: Surroundings, search: LineSearch | None) -> bool:
+    """Whether fits are left with a gain that would refute nothing, as among many tiny kinks."""
+    iterate = around.iterate
+    return (
+        search is not None
+        and has_estimates(around.point)
+        and iterate.feasible
+        and iterate.stationarity <= evidence.NEARLY_STATIONARY
+        and search.gain <= around.slight()
+    )
 
 
 def _is_within_noise(around: Surroundings) -> bool:
