@@ -1,7 +1,6 @@
 """Chooses each output's smoothness and noise by their likelihood, and fits it."""
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 
@@ -99,14 +98,6 @@ class Fit:
         ]
         stacked = np.hstack([np.zeros((size, size)), *roots]).T
         return np.transpose(np.linalg.qr(stacked, mode="r"))
-
-    @cached_property
-    def slope_errors(self) -> Array:
-        """For each output, the length that the error in its slopes is expected to have."""
-        lengths = np.zeros(self._kinds.size)
-        for which, errors in self._posteriors(self._variances > 0):
-            lengths[which] = np.linalg.norm(errors.slope_root)
-        return lengths * np.sqrt(self._variances)
 
     def variance_at(self, weights: Array, steps: Array) -> Array:
         """The variance of the miss in the outputs' weighted sum, for a run at each step."""

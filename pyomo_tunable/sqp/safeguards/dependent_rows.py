@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_tunable.arrays import EPSILON, Array, dense, largest
 from pyomo_tunable.evaluation.blackbox import BlackBox
+from pyomo_tunable.sqp.accuracy.fitted import Interpolant
 from pyomo_tunable.sqp.optimality import constraint_noise
 from pyomo_tunable.sqp.step.subproblem import Linearization
 
@@ -42,7 +43,6 @@ def without_dependent_rows(linear: Linearization) -> Linearization:
     noise = noise + 100 * EPSILON * (terms + np.abs(point.constraints))
     order = sorted(range(gaps.size), key=lambda i: (not is_equality[i], by_output[i].any()))
 
-    errors = _slope_errors(linear)
     basis, mixes, distance = np.zeros((0, size)), np.zeros((0, gaps.size)), 0.0
     is_dependent = np.zeros(gaps.size, dtype=bool)
     for i in (i for i in order if np.isfinite(gaps[i])):
@@ -54,7 +54,8 @@ def without_dependent_rows(linear: Linearization) -> Linearization:
         if (is_close or length <= np.abs(mix) @ noise) and by_output[mix != 0].any():
             # Rows that agree only where they are met differ in proportion to the distance.
             error = (ROUND_OFF + min(distance, DISTINCT)) * weight + np.abs(mix) @ noise
-            error += SURE * float(np.linalg.norm(mix @ by_output * errors))
+            algebraic = basis[~(mixes @ by_output).any(axis=1)]
+            error += SURE * _slope_error(linear, mix @ by_output, algebraic)
             slack = error * distance + np.abs(mix) @ noise
             is_dependent[i] = length <= error and abs(mix @ gaps) <= slack
         if is_equality[i] and not is_dependent[i] and length > ROUND_OFF * weight:
@@ -69,19 +70,26 @@ def without_dependent_rows(linear: Linearization) -> Linearization:
     return freed
 
 
-def _slope_errors(linear: Linearization) -> Array:
-    """For each output, the length of the error in its scaled slopes, in a small model."""
+def _slope_error(linear: Linearization, weights: Array, held: Array) -> float:
+    """The length of the error in the scaled slopes of the outputs' weighted sum.
+
+    A fit's error across the ``held`` rows of the algebra does not count, as no step goes there.
+    """
     point = linear.point
     slopes = point.derivatives.chain[linear.size :] * linear.sizes
     errors = np.zeros(point.outputs.size)
     for source, rows in zip(point.model.sources, point.model.rows, strict=True):
-        if hasattr(source, "fit"):
-            errors[rows] = source.fit.slope_errors
+        if isinstance(source, Interpolant) and weights[rows].any():
+            places = source.box.block.inputs[source.free]
+            root = np.zeros((linear.size, places.size))
+            stretch = linear.sizes[places] / source.sizes
+            np.add.at(root, places, source.fit.slope_root(weights[rows]) * stretch[:, None])
+            errors[rows.start] = np.linalg.norm(root - held.T @ (held @ root))
         elif isinstance(source, BlackBox) and source.block.jacobian is None:
             scheme, value = source.differences, point.outputs[rows]
             step = largest(scheme.steps(point.x[source.block.inputs]) / source.sizes) or 1.0
             truncation = step ** (1 + scheme.central) * np.linalg.norm(slopes[rows], axis=1)
-            errors[rows] = (
+            errors[rows] = weights[rows] * (
                 TRUNCATION * truncation + (source.noise(value) + EPSILON * abs(value)) / step
             )
-    return errors
+    return float(np.linalg.norm(errors))
