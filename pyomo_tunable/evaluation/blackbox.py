@@ -21,7 +21,7 @@ from pyomo_tunable.problem import Block, Run
 from pyomo_tunable.record import NO_KEY, Record, address
 
 
-class Departure(BaseException):
+class LeftStoredPath(BaseException):
     """A solve is about to pay for a simulation, although it has not used its checkpoint up.
 
     Its arguments are the box, and the inputs if they are known.
@@ -186,9 +186,9 @@ class BlackBox(Caller):
         return scheme
 
     def before_paying(self, kind: str, x: Array | None = None) -> None:
-        """Raises ``Departure`` if a simulation, or a build that may make one, leaves the path."""
+        """Raises ``LeftStoredPath`` if a run, or a build that may make one, would leave it."""
         if kind == "value" and self._reports_departure and self.memory.stored.is_ahead:
-            raise Departure(self, x)
+            raise LeftStoredPath(self, x)
 
     def _inputs(self, x: Array) -> Array:
         x = np.array(x, dtype=float)
@@ -209,7 +209,7 @@ class BlackBox(Caller):
         if (record := self.memory.known(kind, x, key)) is not None:
             return record
         if self._reports_departure and kind == "value" and self._once_departed(x):
-            raise Departure(self, x)
+            raise LeftStoredPath(self, x)
         if getattr(self.block, kind) is None:
             raise TypeError(f"Block '{self.block.name}' has no {kind}.")
         while self.lacks(kind, x, key):

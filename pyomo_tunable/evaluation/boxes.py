@@ -24,7 +24,7 @@ def open_boxes(
 ) -> Iterator[tuple[list[BlackBox], Ledger]]:
     """The problem's boxes and their common ledger. The checkpoint is held until the exit.
 
-    With ``reports_departure``, a box raises ``Departure`` before it leaves the checkpoint's path.
+    With ``reports_departure``, a box raises ``LeftStoredPath`` before it leaves that path.
     """
     ledger = Ledger(settings, problem.comm)
     if ledger.comm is not None and settings.executor is not None:

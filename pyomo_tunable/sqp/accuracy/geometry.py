@@ -6,12 +6,12 @@ from pyomo_tunable.evaluation.workers import Call
 from pyomo_tunable.sqp.accuracy.fitted import Interpolant
 from pyomo_tunable.sqp.accuracy.outer import OuterIteration
 from pyomo_tunable.sqp.accuracy.region import Region
-from pyomo_tunable.sqp.accuracy.sampling import Doubt, best_runs, doubts, interpolants
+from pyomo_tunable.sqp.accuracy.sampling import SlopeUncertainty, best_runs, doubts, interpolants
 from pyomo_tunable.sqp.accuracy.spare_runs import StepRound
 from pyomo_tunable.sqp.search.line_search import LineSearch
 
 # The loss that errors are expected to cause, per unit of promised gain: after a success, and not.
-BOLD, WARY = 30.0, 1.0
+LOSS_AFTER_SUCCESS, LOSS_OTHERWISE = 30.0, 1.0
 # Runs at one iterate, for each input.
 RUNS_PER_INPUT = 3
 
@@ -22,7 +22,7 @@ class Geometry:
     def __init__(self, outer: OuterIteration) -> None:
         self.hidden = 0.0
         self._outer = outer
-        self._doubts: list[Doubt] = []
+        self._doubts: list[SlopeUncertainty] = []
         self._runs, self._center = 0, b""
 
     def refines(self, search: LineSearch | None, is_final: bool) -> bool:
@@ -38,7 +38,9 @@ class Geometry:
         worst = max(self._doubts, key=lambda doubt: doubt.loss * (not doubt.is_tolerable))
         self.hidden = 0.0 if worst.is_tolerable else worst.loss
         gain = search.gain * min(1.0, reach / (search.step.length or 1.0)) / 2
-        allowed = (WARY if is_final or outer.reach.setbacks else BOLD) * gain
+        allowed = (
+            LOSS_OTHERWISE if is_final or outer.reach.setbacks else LOSS_AFTER_SUCCESS
+        ) * gain
         is_open = self.hidden > allowed and self._runs < RUNS_PER_INPUT * worst.model.sizes.size + 2
         if is_open and (points := best_runs(worst, 1, reach)):
             box = worst.model.box

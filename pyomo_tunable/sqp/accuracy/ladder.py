@@ -203,14 +203,14 @@ class Ladder:
             box, truth = self.rungs.cheap[self.rung], self.rungs.truth
             is_loose = not self.knob.is_exhausted and box.rung.accuracy > truth.ledger.settings.tol
             model.is_anchored, model.can_anchor = False, truth in self.rungs.boxes or is_loose
-            model.bias, model.slope_bias = errors = self._heeded_errors(model.center)
+            model.bias, model.slope_bias = errors = self._relevant_errors(model.center)
             if self.rungs.is_rough:
                 model.jitter = np.nan_to_num(errors.value, posinf=0.0)
                 # Until the end, Jacobians show the way through jitter. Otherwise it is noise.
                 box.stated_noise = model.jitter * (not (is_loose and isinstance(model, Tangent)))
         return model
 
-    def _heeded_errors(self, x: Array) -> Errors:
+    def _relevant_errors(self, x: Array) -> Errors:
         """Those of the rung in use, as far as they should make the solve climb."""
         rungs, box = self.rungs, self.rungs.cheap[self.rung]
         errors = self.errors.of(box, x)

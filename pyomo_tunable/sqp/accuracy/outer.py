@@ -10,7 +10,7 @@ from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.result import Status, Stop
 from pyomo_tunable.sqp.accuracy.conditions import Accuracy, merit_error, slope_errors, total_errors
 from pyomo_tunable.sqp.accuracy.models import Models, can_anchor, surrogates_of
-from pyomo_tunable.sqp.accuracy.reach import Reach
+from pyomo_tunable.sqp.accuracy.trust_radius import TrustRadius
 from pyomo_tunable.sqp.iterate import Iterate, Stepper
 from pyomo_tunable.sqp.progress import Progress
 from pyomo_tunable.sqp.termination.verdict import Termination
@@ -39,7 +39,7 @@ class OuterIteration:
         self.progress = progress
         self.settings = stepper.settings
         self.rules = accuracy.rules
-        self.reach = Reach()
+        self.reach = TrustRadius()
         self.refinements = self._retreats = 0
 
     def start_at(self, x: Array) -> None:

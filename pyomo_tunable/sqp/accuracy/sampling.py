@@ -29,7 +29,7 @@ WANTED_SHARE, NEARLY_BEST = 0.01, 2.0
 
 
 @dataclass(frozen=True)
-class Doubt:
+class SlopeUncertainty:
     """What the error in one interpolant's slopes may do to the step.
 
     Attributes:
@@ -52,7 +52,9 @@ def interpolants(point: Point) -> list[tuple[Interpolant, slice]]:
     return [(source, rows) for source, rows in pairs if isinstance(source, Interpolant)]
 
 
-def doubts(iterate: Iterate, search: LineSearch, reach: float, is_final: bool) -> list[Doubt]:
+def doubts(
+    iterate: Iterate, search: LineSearch, reach: float, is_final: bool
+) -> list[SlopeUncertainty]:
     """The doubt in each interpolant, for steps of up to ``reach``.
 
     Before a verdict, only the curvature that runs have shown counts.
@@ -86,11 +88,11 @@ def doubts(iterate: Iterate, search: LineSearch, reach: float, is_final: bool) -
             or loss <= MARGIN * objective_resolution(iterate)
         )
         directions = (own @ (worst / curvatures[:, None] ** 0.5)).T[::-1] * stretch
-        found.append(Doubt(model, weights[rows], loss, directions, is_tolerable))
+        found.append(SlopeUncertainty(model, weights[rows], loss, directions, is_tolerable))
     return found
 
 
-def best_runs(doubt: Doubt, count: int, reach: float) -> list[Array]:
+def best_runs(doubt: SlopeUncertainty, count: int, reach: float) -> list[Array]:
     """For each of the worst directions, the point that teaches most about the slope along it.
 
     The farthest one that teaches enough is taken, as it also shows the curvature.

@@ -19,7 +19,7 @@ from pyomo_tunable.evaluation.side_by_side import Site, run_round, spare_calls
 from pyomo_tunable.evaluation.workers import Call
 from pyomo_tunable.sqp.accuracy.models import Models
 from pyomo_tunable.sqp.accuracy.region import Region
-from pyomo_tunable.sqp.accuracy.sampling import Doubt
+from pyomo_tunable.sqp.accuracy.sampling import SlopeUncertainty
 
 # Other multiples of the step, each with its place in the queue of spare runs.
 MULTIPLES = {0.5: 3, 2.0: 12, 0.25: 20, 1.4: 28}
@@ -35,7 +35,9 @@ BETTER, ENOUGH = 1.1, 0.3
 class StepRound:
     """The runs for the step from the ``region``'s center to ``end``, a point of its model."""
 
-    def __init__(self, models: Models, region: Region, end: Point, doubts: Sequence[Doubt]) -> None:
+    def __init__(
+        self, models: Models, region: Region, end: Point, doubts: Sequence[SlopeUncertainty]
+    ) -> None:
         self._region, self._end = region, end
         self._boxes = [box for ladder in models.ladders if (box := ladder.upcoming) is not None]
         self._doubts = [doubt for doubt in doubts if doubt.model.box in self._boxes]
@@ -123,7 +125,7 @@ class StepRound:
         return self._decreases[name]
 
 
-def _stencil(doubt: Doubt, x: Array, distance: float) -> list[Site]:
+def _stencil(doubt: SlopeUncertainty, x: Array, distance: float) -> list[Site]:
     """Points around ``x``: a near one in each direction, then a farther one on the other side."""
     model, directions = doubt.model, _directions(doubt)
     origin, weights = model.scaled(x[model.box.block.inputs]), np.abs(doubt.weights)
@@ -141,7 +143,7 @@ def _stencil(doubt: Doubt, x: Array, distance: float) -> list[Site]:
     return [(model.box, point) for point in points]
 
 
-def _directions(doubt: Doubt) -> Array:
+def _directions(doubt: SlopeUncertainty) -> Array:
     """Those whose slopes could mislead the step, the worst first, then axes to span the rest."""
     directions, size = doubt.directions, doubt.model.sizes.size
     if len(directions) < size:

@@ -13,7 +13,7 @@ import numpy as np
 
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
-from pyomo_tunable.evaluation.blackbox import BlackBox, Departure
+from pyomo_tunable.evaluation.blackbox import BlackBox, LeftStoredPath
 from pyomo_tunable.evaluation.model import Model
 from pyomo_tunable.evaluation.start import starting_point
 from pyomo_tunable.fidelities import Fidelities
@@ -43,7 +43,7 @@ def resume(model: Model, iterate: Callable[[list[Array]], NoReturn]) -> NoReturn
         while True:
             try:
                 iterate(_stored_path(model, *departure) if departure else _first_path(model))
-            except Departure as raised:
+            except LeftStoredPath as raised:
                 departure = raised.args
     except BaseException as ending:
         if model.boxes:

@@ -19,7 +19,7 @@ EXTRAPOLATION = 3.0
 POOR, GOOD, GROWTH = 0.1, 0.7, 2.0
 
 
-class Reach:
+class TrustRadius:
     """``length`` is relative to the inputs' sizes. ``setbacks`` counts since the last success."""
 
     def __init__(self) -> None:
