@@ -7,7 +7,7 @@ demo: setup
 	$(BIN)/python -m firedrake_models boussinesq --re 10 --solver tunable_sqp ipopt-exact
 
 test: setup
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: setup
 	$(BIN)/python -m ruff check .
