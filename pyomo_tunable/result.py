@@ -37,7 +37,9 @@ class Status(Enum):
     )
     INTERRUPTED = "The solve was interrupted. Solve again to go on from the best point so far."
     USER_STOP = "The callback asked to stop. Solve again to go on from the best point so far."
-    START_FAILED = "The model cannot be evaluated at the starting point. Start elsewhere."
+    START_FAILED = (
+        "The model cannot be evaluated at the starting point. Mend the cause, or start elsewhere."
+    )
     EVALUATION_FAILED = (
         "Every trial point near the last iterate failed to evaluate. "
         "Bound the inputs to where the simulator works."
