@@ -46,6 +46,8 @@ def without_dependent_rows(linear: Linearization) -> Linearization:
     basis, mixes, distance = np.zeros((0, size)), np.zeros((0, gaps.size)), 0.0
     is_dependent = np.zeros(gaps.size, dtype=bool)
     for i in (i for i in order if np.isfinite(gaps[i])):
+        if distance > 1 and not is_equality[i]:
+            break  # equalities that are out of reach imply nothing, and a step need not meet them
         # What is new in the row, and the mix of rows that leaves just that.
         shares = basis @ rows[i]
         rest, mix = rows[i] - shares @ basis, np.eye(1, gaps.size, i)[0] - shares @ mixes
