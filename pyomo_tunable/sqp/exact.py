@@ -36,6 +36,7 @@ def exact_sqp(
             progress.record(iterate, stepper.merit, step_length=move.alpha, decrease=decrease)
             continue
         point = termination.go_on_or_stop(iterate, search)
+        progress.ledger.check_time()
         has_moved, iterate = point.x is not iterate.point.x, stepper.assess(point)
         if has_moved:
             progress.check_limits()

@@ -63,7 +63,7 @@ PRESETS: dict[str, Sequence[Safeguard]] = {
         # Around a standstill, in this order: Remedies.
         Safeguard("phase", barrier_phase.phase),
         Safeguard("watchers", funnel.Funnel),
-        Safeguard("watchers", far_start.resize),
+        Safeguard("watchers", far_start.FarStart),
         Safeguard("watchers", extrapolation.Extrapolation),
         Safeguard("examinations", failure_edges.crossing),
         Safeguard("examinations", resizing.Resizing),
