@@ -55,7 +55,9 @@ def without_dependent_rows(linear: Linearization) -> Linearization:
         is_close = length <= DISTINCT * terms[i] or distance <= DISTINCT**3
         if (is_close or length <= np.abs(mix) @ noise) and by_output[mix != 0].any():
             # Rows that agree only where they are met differ in proportion to the distance.
-            error = (ROUND_OFF + min(distance, DISTINCT)) * weight + np.abs(mix) @ noise
+            # Beyond one size that tells nothing, as sizes that are too small look the same.
+            share = min(distance, DISTINCT) if distance <= 1 else 0.0
+            error = (ROUND_OFF + share) * weight + np.abs(mix) @ noise
             algebraic = basis[~(mixes @ by_output).any(axis=1)]
             error += SURE * _slope_error(linear, mix @ by_output, algebraic)
             slack = error * distance + np.abs(mix) @ noise
