@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 from pyomo_tunable import EvaluationError, Surrogate
+from pyomo_tunable.evaluation.arithmetic import Arithmetic
 from pyomo_tunable.evaluation.differences import Differences
 from pyomo_tunable.evaluation.resolution import Resolution, measure_noise
 from pyomo_tunable.result import Status
@@ -67,6 +68,13 @@ def test_a_builder_cannot_simulate_out_of_bounds(solve_box):
 
     result = solve_box([1.0], lambda x: x @ x, lambda x: 2 * x, surrogate=build, bounds=(-1, 2))
     assert result.costs.simulations == 1
+
+
+@pytest.fixture(autouse=True)
+def standard_modes():
+    """Hypothesis refuses to draw floats once a Firedrake kernel has made the process flush them."""
+    with Arithmetic(owns_threads=False).standard():
+        yield
 
 
 @settings(derandomize=True, database=None, deadline=None, max_examples=60)
