@@ -14,6 +14,8 @@ FIRST_MOVE = np.pi / 30
 FAINT_CHANGE, VIOLENT_CHANGE = 3e-3, 30.0
 # A stated size stands unless the outputs change by less than this share.
 UNRESOLVED = 1e-8
+# An output explodes if its change exceeds a linear one by this factor. Without that, HS66 is lost.
+OVERPROPORTIONAL = 10.0
 PROBE_FACTOR, MAX_PROBES = 100.0, 6
 
 
@@ -71,6 +73,12 @@ def _probed(box: BlackBox, x: Array, magnitudes: Array, i: int, size: float, sta
         return size
     if not np.isfinite(now).all():
         return size
+    is_steep = (now > VIOLENT_CHANGE * magnitudes) & (magnitudes > 0)
+    if not stated and size > 1 and is_steep.any():
+        # Wide bounds may be the only reason for this size, and an output may explode within them.
+        near = change(1.0)
+        if (now > OVERPROPORTIONAL * size * near)[is_steep].any():
+            return 1.0
     first = size
     for _ in range(MAX_PROBES):
         shares = (now / np.where(magnitudes > 0, magnitudes, np.inf)).max()

@@ -29,8 +29,8 @@ ZERO_SHARES = (0.003, 0.3)
 # A variable whose bounds keep it from zero is at most this many times its value. Without that,
 # such problems of Hock and Schittkowski take 5% more runs.
 MOST_ABOVE_VALUE = 2.0
-# A slope of the objective vanishes wherever a variable starts at its best value, so it enlarges a
-# stated size no more than this.
+# A slope may be near zero by chance, so it enlarges a variable no more than this, or to its guessed
+# size. Without that, CUTEst's ORTHREGD and COSHFUN take three times the runs.
 MOST_ENLARGEMENT = 100.0
 # A slope that implies more than this multiple of the guessed size is the round-off of a zero.
 IMPLAUSIBLE = 1e13
@@ -89,10 +89,9 @@ class Scaling:
         self._rows = np.zeros(1 + problem.constraint_lower.size)
         self._outputs = np.zeros(sum(box.shape[0] for box in boxes))
         self._slopes = np.zeros(start.size)
-        self._starts_at_zero = self._stated == 0
-        self._first_slopes: dict[BlackBox, Array] = {}
         self._steepest, self._steepest_rows = 0.0, np.zeros(problem.constraint_lower.size)
-        self._by_objective = self._by_constraints = np.full(quantities.count, np.inf)
+        self._by_constraints = np.full(quantities.count, np.inf)
+        self._gradient = np.zeros(quantities.count)
         self._publish(np.where(self._stated > 0, self._stated, self._guessed))
 
     def probe(
@@ -150,24 +149,20 @@ class Scaling:
         quantities = self._quantities
         new = np.minimum(quantities.largest(which * sizes / quantities.weights), self._widths)
         self._stated = np.where(new > 0, new, self._stated)
-        self._starts_at_zero &= new == 0
         self._is_relative &= ~(new > self._sizes)
         self._publish(np.where(new > 0, new, self._sizes))
 
     def _sizes_at(self, point: Point, gradient: Array, jacobian: Any) -> Array:
         """The quantities' sizes, given the slopes' magnitudes. Revises the rows' sizes too."""
-        stated, reached = self._stated, self._quantities.largest(np.abs(point.x))
-        reached = np.minimum(reached, self._widths)
-        own = np.clip(
-            stated, reached, np.where(self._is_relative, MOST_ABOVE_VALUE * reached, np.inf)
-        )
+        reached = np.minimum(self._quantities.largest(np.abs(point.x)), self._widths)
+        follows = np.where(self._is_relative, MOST_ABOVE_VALUE * reached, np.inf)
+        own, is_first = np.clip(self._stated, reached, follows), not self._rows.any()
         dominant = self._dominant_moves(point, gradient, jacobian, own)
         is_known = dominant < IMPLAUSIBLE * np.maximum(self._guessed, own)
-        least = np.select(
-            [stated == 0, self._starts_at_zero],
-            [self._from_zero(dominant, is_known), self._from_probe(point)],
-            self._from_start(dominant, is_known),
-        )
+        most = np.maximum(MOST_ENLARGEMENT * own, self._guessed)
+        least = np.minimum(DOMINANT_SHARE * np.where(is_known, dominant, 0.0), most)
+        if (is_blank := self._stated == 0).any():
+            least = np.where(is_blank, self._state_from_zero(dominant, is_known, is_first), least)
         sizes = np.maximum(own, np.minimum(least, self._widths))
         terms = np.append(largest(gradient * sizes), largest_terms(jacobian, sizes))
         self._rows = np.where(self._rows > 0, self._rows, terms)
@@ -179,44 +174,30 @@ class Scaling:
         violations = excess(point.constraints, problem.constraint_lower, problem.constraint_upper)
         rows = equilibrate(jacobian, own, np.maximum(self._rows[1:], violations), self._widths)
         self._by_constraints = np.minimum(self._by_constraints, implied_sizes(jacobian, rows))
+        variation = max(self._rows[0], largest(gradient * own))
+        self._rows, self._gradient = (
+            np.append(variation, rows),
+            np.maximum(self._gradient, gradient),
+        )
         # The objective's value may be mostly a constant, so it counts only for want of all else,
         # and for a field that starts at zero, which can leave the other variables without effect.
-        level = abs(point.objective)
-        if variation := max(self._rows[0], largest(gradient * own)) or level:
-            is_blank = self._quantities.is_field & (self._stated == 0)
-            moves = np.maximum(variation, level * is_blank) * reciprocal(gradient, np.inf)
-            self._by_objective = np.minimum(self._by_objective, moves)
-        self._rows = np.append(variation, rows)
-        return np.minimum(self._by_objective, self._by_constraints)
+        needs_value = np.isinf(self._by_constraints) & (variation == 0)
+        needs_value |= self._quantities.is_field & (self._stated == 0)
+        changes = np.maximum(variation, abs(point.objective) * needs_value)
+        by_objective = reciprocal(self._gradient * reciprocal(changes, 0.0), np.inf)
+        return np.minimum(by_objective, self._by_constraints)
 
-    def _from_start(self, dominant: Array, is_known: Mask) -> Array:
-        """The least size of a quantity whose start or scaling factor has stated one."""
-        by_chance = self._by_objective < self._by_constraints
-        most = np.where(by_chance, MOST_ENLARGEMENT * self._stated, np.inf)
-        return np.where(is_known, np.minimum(DOMINANT_SHARE * dominant, most), 0.0)
+    def _state_from_zero(self, dominant: Array, is_known: Mask, is_first: bool) -> Array:
+        """The sizes for quantities that start at zero. The first slope of each states its size.
 
-    def _from_zero(self, dominant: Array, is_known: Mask) -> Array:
-        """The same for one that starts at zero."""
-        guess = np.where(self._quantities.is_field, np.inf, 1.0)
-        return np.where(is_known, np.clip(guess, *np.outer(ZERO_SHARES, dominant)), self._guessed)
-
-    def _from_probe(self, point: Point) -> Array:
-        """The same for one that starts at zero and was probed. The block's outputs are its rows.
-
-        A probe judges by the outputs at the start, which may be far smaller than later ones. The
-        slopes are the first, since a later fit knows little of a variable that has hardly moved.
+        Later ones would judge it by its own small value, and a late slope is often round-off.
         """
-        moves = np.full(point.x.size, np.inf)
-        blocks = zip(self._boxes, point.model.rows, point.derivatives.blocks, strict=True)
-        for box, rows, jacobian in blocks:
-            if box.block.value is not None and box.block.jacobian is None:
-                inputs, slopes = box.block.inputs, self._first_slopes.setdefault(box, abs(jacobian))
-                moves[inputs] = np.minimum(
-                    moves[inputs], implied_sizes(slopes, self._outputs[rows])
-                )
-        moves = self._quantities.largest(np.where(np.isfinite(moves), moves, 0.0))
-        least = DOMINANT_SHARE * np.minimum(moves, self._by_constraints)
-        return np.minimum(least, MOST_ENLARGEMENT * self._stated)
+        usual = np.where(self._quantities.is_field, np.inf, 1.0)
+        most = np.inf if is_first else MOST_ENLARGEMENT * self._guessed
+        sizes = np.minimum(np.clip(usual, *np.outer(ZERO_SHARES, dominant)), most)
+        stated = np.minimum(np.minimum(sizes, usual), self._widths)
+        self._stated = np.where((self._stated == 0) & is_known, stated, self._stated)
+        return np.where(is_known, sizes, self._guessed)
 
     def _output_terms(self, point: Point) -> Array:
         by_variable = abs(point.derivatives.chain[point.x.size :]) * self._movable
