@@ -17,6 +17,9 @@ from pyomo_tunable.sqp.step.subproblem import Linearization
 SURE = 3.0
 # Far from being met, rows that differ by this share of their terms count as independent.
 DISTINCT = 0.1
+# A mix of many rows excuses no more than this many. Without that, CUTEst's ORTHREGA loses half of
+# its equations.
+MOST_MIXED = 3.0
 # Given slopes are right to this share of their terms.
 ROUND_OFF = 1e-12
 # Differences are off by about this multiple of their step, or of its square if they are central.
@@ -57,7 +60,8 @@ def without_dependent_rows(linear: Linearization) -> Linearization:
             # Rows that agree only where they are met differ in proportion to the distance.
             # Beyond one size that tells nothing, as sizes that are too small look the same.
             share = min(distance, DISTINCT) if distance <= 1 else 0.0
-            error = (ROUND_OFF + share) * weight + np.abs(mix) @ noise
+            error = ROUND_OFF * weight + share * min(weight, MOST_MIXED * terms[i])
+            error += np.abs(mix) @ noise
             algebraic = basis[~(mixes @ by_output).any(axis=1)]
             error += SURE * _slope_error(linear, mix @ by_output, algebraic)
             slack = error * distance + np.abs(mix) @ noise
