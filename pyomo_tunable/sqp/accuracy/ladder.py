@@ -141,7 +141,7 @@ class Ladder:
             return
         if is_test:
             weights = np.abs(np.ones(len(gaps.value)) if (w := self._wanted.weights) is None else w)
-            far = CONTRADICTION * weights @ self.errors.sizes()
+            far = CONTRADICTION * weights @ self.errors.sizes_at_centers()
             self.is_contradicted = bool(weights @ np.maximum(*gaps) >= far)
             serves = self.makers.can_afford(rung, self.rung)
             if weights @ gaps.slope >= far and better.block.jacobian is not None:

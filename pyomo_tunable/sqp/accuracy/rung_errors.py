@@ -10,6 +10,7 @@ from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.blackbox import BlackBox
 from pyomo_tunable.evaluation.rung_box import CheapBox
 from pyomo_tunable.sqp.accuracy.block_models import BlockModel
+from pyomo_tunable.sqp.optimality import STALE
 
 # The relative error assumed of a rung that says nothing, until a better one has been run.
 ASSUMED = 1e-2
@@ -58,6 +59,11 @@ class RungErrors:
             return Errors(*box.stated_errors(x))
         except EvaluationError:
             return Errors(*[np.full(box.shape[0], np.inf)] * 2)
+
+    def sizes_at_centers(self) -> Array:
+        """The outputs' sizes, without what an inner iteration that ran away has made of them."""
+        most = STALE * np.asarray(self._steepest)
+        return np.where(most > 0, np.minimum(self.sizes(), most), self.sizes())
 
     def notice(self, model: BlockModel) -> None:
         """Takes in a model's slopes at its center."""
