@@ -21,11 +21,13 @@ class BlindStep:
 
     def __call__(self, around: Surroundings, search: LineSearch, status: Status) -> Point | None:
         iterate, point = around.iterate, around.point
-        if not (iterate.feasible and output_noise(point).any()):
+        if not iterate.feasible:
             return None
         step = search.step.direction / around.sizes / max(search.step.length, 1)
         if all(box.block.jacobian for box in around.truth.boxes) and around.truth is point.model:
-            if is_stationary(iterate, search):
+            if is_stationary(iterate, search) or (
+                status is Status.OPTIMAL and not output_noise(point).any()
+            ):
                 return None
             try:
                 end = self._stepper.assess(point.model.differentiated_at(around.place(step)))

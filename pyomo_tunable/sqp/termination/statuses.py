@@ -56,7 +56,9 @@ def status_of(
     is_negligible = unseen <= max(
         NEGLIGIBLE * min(around.variation, abs(around.point.objective)), FAINT * around.variation
     )
-    misses_tol = settings.is_set("tol") and iterate.reported > settings.tol
+    # Slopes from noisy values may vanish by chance.
+    doubt = 0.0 if has_slopes else unseen / max(1.0, abs(around.point.objective))
+    misses_tol = settings.is_set("tol") and max(iterate.reported, doubt) > settings.tol
     misses_tol &= bool(unseen) or iterate.stationarity > evidence.ROUND_OFF
     noise = noisiest_output(iterate)
     accuracy = f"{noise} The objective is optimal to about {unseen:.0e}.".strip()
