@@ -15,7 +15,7 @@ from pyomo_tunable.problem import Problem
 from pyomo_tunable.scaling import Scales, Scaling
 from pyomo_tunable.settings import Settings
 from pyomo_tunable.sqp.optimality import Residuals, local_sizes, measure, violations
-from pyomo_tunable.sqp.search.cuts import cut_step
+from pyomo_tunable.sqp.search.cuts import cut_step, up_to
 from pyomo_tunable.sqp.search.line_search import LineSearch, Move, SearchRules
 from pyomo_tunable.sqp.search.merit import Merit
 from pyomo_tunable.sqp.step.active_set import ActiveSet
@@ -62,7 +62,8 @@ class StepRules:
         restore: Replaces the step.
         reweigh: Replaces the merit function's weights.
         longest_trial: Shortens the line search's first trial.
-        bend: Bends the line search.
+        first_arc: Bends the line search from its first trial on.
+        bend: Bends it after a trial was rejected.
     """
 
     adjustments: Sequence[Callable[[Linearization], Linearization]] = ()
@@ -70,6 +71,7 @@ class StepRules:
     restore: Callable[..., tuple[Step | None, Merit] | None] = nothing
     reweigh: Callable[..., Merit | None] = nothing
     longest_trial: Callable[..., float | None] = nothing
+    first_arc: Callable[[LineSearch, Curvature], Array | None] = nothing
     bend: Callable[..., Any] = nothing
 
 
@@ -219,8 +221,7 @@ class Stepper:
         cuts = rules.cuts(linear) if step is not None and isinstance(hessian, np.ndarray) else None
         is_cut = False
         if step is not None and cuts is not None and (cuts[0] @ step.direction > cuts[1]).any():
-            shorter = cut_step(solve, linear, duals, cuts)
-            step, is_cut = shorter or step, shorter is not None
+            step, is_cut = cut_step(solve, linear, duals, cuts) or up_to(step, cuts), True
         if not self._is_scaled:
             self.merit = Merit.scaled_at(linear, self.settings.initial_penalty * linear.unit)
         if (restored := rules.restore(iterate, step, hessian, self.merit, radius)) is not None:
@@ -235,6 +236,7 @@ class Stepper:
         search_rules = SearchRules(
             armijo=self.settings.armijo,
             longest=rules.longest_trial(radius, exact) or np.inf,
+            first_arc=lambda search: rules.first_arc(search, self._curvature),
             bend=rules.bend,
             trusts_parabola=iterate.settled or (iterate.feasible and is_first),
             is_newton=exact,

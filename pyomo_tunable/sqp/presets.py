@@ -59,6 +59,7 @@ PRESETS: dict[str, Sequence[Safeguard]] = {
         Safeguard("restore", elastic.restore),
         Safeguard("reweigh", weighted_merit.reweigh),
         Safeguard("longest_trial", first_trial.longest_trial),
+        Safeguard("first_arc", second_order_correction.first_arc),
         Safeguard("bend", second_order_correction.bend),
         # Around a standstill, in this order: Remedies.
         Safeguard("phase", barrier_phase.phase),

@@ -31,9 +31,8 @@ class SecantCorrection:
 
     def __init__(self, outputs: int, inputs: int) -> None:
         self._affordable = outputs * inputs**2 <= MAX_ENTRIES
-        self._outputs = outputs
         self._sizes = np.ones(inputs)
-        self._lacking, self._whole = QuasiNewton(inputs), QuasiNewton(inputs)
+        self._lacking, self._whole = QuasiNewton(outputs, inputs), QuasiNewton(outputs, inputs)
         self._estimates: tuple[Array, Array] | None = None
         self.added: AddedCurvature | None = None
 
@@ -52,7 +51,7 @@ class SecantCorrection:
         at_end = np.where(is_smooth[:, None], change_at_end(new.center, step, *ends), change)
         self._whole.add(step, at_end, self._sizes)
         if new.trend is None:
-            self.added = AddedCurvature(self._each(self._whole), np.zeros(miss.size))
+            self.added = AddedCurvature(self._whole.each(self._sizes), np.zeros(miss.size))
             return
 
         norms = self._norms
@@ -76,7 +75,8 @@ class SecantCorrection:
             shared = self._shares_miss(new, old, jacobian_miss)
             amended, telling = amended & shared, telling & shared
         self._lacking.add(step, jacobian_miss * (telling | amended)[:, None], self._sizes)
-        lacking, whole = self._estimates = (self._each(self._lacking), self._each(self._whole))
+        lacking, whole = self._lacking.each(self._sizes), self._whole.each(self._sizes)
+        self._estimates = lacking, whole
         hessians = np.where(replaced[:, None, None], whole, lacking * amended[:, None, None])
         self.added = (
             AddedCurvature(hessians, 1.0 - replaced) if (amended | replaced).any() else None
@@ -96,10 +96,6 @@ class SecantCorrection:
 
     def _norms(self, jacobian: Array) -> Array:
         return np.linalg.norm(jacobian * self._sizes, axis=1)
-
-    def _each(self, learned: QuasiNewton) -> Array:
-        units = (np.eye(1, self._outputs, k)[0] for k in range(self._outputs))
-        return np.array([learned.matrix(unit, self._sizes, cautious=False) for unit in units])
 
 
 def secants(box: BlackBox) -> SecantCorrection | LimitedCorrection:

@@ -53,3 +53,10 @@ def cut_step(
         if (step := solve(cut, np.append(duals, 0 * rooms))) is not None:
             return without_cuts(step)
     return None
+
+
+def up_to(step: Step, cuts: tuple[Array, Array]) -> Step:
+    """The part of ``step`` within the cuts, for a violation that no step along them mends."""
+    changes, rooms = cuts[0] @ step.direction, cuts[1]
+    share = float((rooms[changes > rooms] / changes[changes > rooms]).min())
+    return Step(share * step.direction, step.duals, share * step.length)

@@ -20,6 +20,9 @@ SHORTEST_CUT, LONGEST_CUT = 0.1, 0.5
 # A step this short, relative to the variables' sizes, no longer matters.
 NEGLIGIBLE_STEP = 1e-7
 MAX_TRIALS = 40
+# An edge of failures is found by bisection, which is not worth a gain below this share of the
+# objective. So many failures in a row are no chance.
+EDGE_GAIN, EDGE_FAILURES = 1e-5, 8
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class SearchRules:
     Attributes:
         armijo: The paper's c_1.
         longest: The scaled length of the first trial, at most.
+        first_arc: Gives what to add to the step, times alpha squared.
         bend: Gives an arc to follow in place of a rejected step, and the merit to expect on it.
         trusts_parabola: Whether to stop once a trial puts the minimum at a negligible distance.
         is_newton: Whether the step rests on no estimated curvature.
@@ -51,6 +55,7 @@ class SearchRules:
 
     armijo: float
     longest: float
+    first_arc: Callable[["LineSearch"], Array | None]
     bend: Callable[["LineSearch", Point, float], tuple[Array, float] | None]
     trusts_parabola: bool
     is_newton: bool
@@ -89,7 +94,8 @@ class LineSearch:
             self.round_off += 2 * max(slope, 0.0)  # the subproblem's own inaccuracy
         self.gain = max(-slope, 0.0)
         self._rules = rules
-        self._arc = np.zeros(linear.size)
+        self._arc: Array | None = None
+        self._is_bent = False
         self._grain = 4 * EPSILON * np.minimum(linear.sizes, np.abs(self.origin.x))
         for box in self.origin.model.boxes:
             np.maximum.at(self._grain, box.block.inputs, box.differences.grain / 10)
@@ -103,19 +109,19 @@ class LineSearch:
 
         A point whose values or derivatives fail counts as too far.
         """
-        overshot = False
+        overshot, failures = False, 0
+        if self._arc is None:
+            self._arc = self._rules.first_arc(self)
         for _ in range(MAX_TRIALS):
             if (alpha * np.abs(self.step.direction) <= self._grain).all():
                 break
             cut = LONGEST_CUT
             try:
                 trial = self._evaluate(alpha)
-                reached, self.failure = self.merit(trial), None
-                if not (self._decreases(reached, alpha) or overshot or self._arc.any()):
-                    self._arc, reached = self._rules.bend(self, trial, alpha) or (
-                        self._arc,
-                        reached,
-                    )
+                reached, self.failure, failures = self.merit(trial), None, 0
+                may_bend = not (self._decreases(reached, alpha) or overshot or self._is_bent)
+                if may_bend and (bent := self._rules.bend(self, trial, alpha)) is not None:
+                    (self._arc, reached), self._is_bent = bent, True
                     if self._decreases(reached, alpha):
                         trial = self._evaluate(alpha)
                         reached = self.merit(trial)
@@ -131,10 +137,18 @@ class LineSearch:
                     trial.require_derivatives()
                     return Move(trial, alpha, -alpha * self.gain, overshot)
             except EvaluationError as error:
-                self.failure = str(error)
+                self.failure, failures = str(error), failures + 1
+                if failures >= EDGE_FAILURES and self.is_slight_at_edge(alpha):
+                    self.is_cut = True
+                    break
             cut = min(max(cut, SHORTEST_CUT), LONGEST_CUT)
             alpha = shortened(self.origin.model, self._target, alpha, cut)
         return None
+
+    def is_slight_at_edge(self, alpha: float = 1.0) -> bool:
+        """Whether this share of the step gains too little to look for an edge of failures in it."""
+        size = max(abs(self.origin.objective), self.linear.gradient_norm)
+        return alpha * self.gain <= EDGE_GAIN * size
 
     def account(self, move: Move) -> Decrease:
         """The history's record of a move on the true functions, its own Cauchy point."""
@@ -149,7 +163,7 @@ class LineSearch:
 
     def _target(self, alpha: float) -> Array:
         model, x = self.origin.model, self.origin.x
-        step = alpha * self.step.direction + alpha**2 * self._arc
+        step = alpha * self.step.direction + (0 if self._arc is None else alpha**2 * self._arc)
         target = x + step
         for bound in (model.problem.lower, model.problem.upper):
             target = np.where(np.abs(target - bound) <= 4 * EPSILON * np.abs(step), bound, target)

@@ -28,6 +28,7 @@ class Merit:
     def scaled_at(cls, linear: Linearization, unit: float) -> "Merit":
         """Weights under which every constraint's gradient has the length ``unit``."""
         lengths = np.maximum(linear.row_norms, 1e-2 * violations(linear.point))
+        lengths = np.maximum(lengths, 1e-6 * np.abs(linear.point.constraints))  # as on a plateau
         scales = 1 / np.where(lengths > 0, lengths, 1.0)
         given = linear.point.model.problem.constraint_scale
         return cls(1.0, unit * (scales if given is None else np.where(given > 0, given, scales)))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from pyomo_tunable.arrays import Array, largest
+from pyomo_tunable.arrays import Array, dense, largest
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.problem import Problem
@@ -25,7 +25,7 @@ class Curvature:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._dense = {
-            index: QuasiNewton(len(block.inputs))
+            index: QuasiNewton(len(block.output_names), len(block.inputs))
             for index, block in enumerate(problem.blocks)
             if len(block.inputs) <= MAX_DENSE_INPUTS
         }
@@ -42,11 +42,21 @@ class Curvature:
             jacobians = (old.derivatives.blocks[index], new.derivatives.blocks[index])
             if index in self._dense:
                 change = change_at_end(x, step, (old.outputs[rows], new.outputs[rows]), jacobians)
-                self._dense[index].add(step, change * movable[block.inputs], sizes[block.inputs])
+                self._dense[index].add(
+                    step, dense(change) * movable[block.inputs], sizes[block.inputs]
+                )
             else:
                 large[index] = (jacobians[1] - jacobians[0]) * movable[block.inputs]
         if large and largest((new.x - old.x) / sizes) > 1e-12:
             self._limited.add(new.x - old.x, large)
+
+    def expected_outputs(self, point: Point, step: Array, sizes: Array) -> Array:
+        """The blocks' outputs after ``step``, by their tangents and the learned curvature."""
+        outputs = point.outputs + point.derivatives.chain[step.size :] @ step
+        for index, learned in self._dense.items():
+            inputs = self._problem.blocks[index].inputs
+            outputs[point.model.rows[index]] += learned.bends(step[inputs], sizes[inputs])
+        return outputs
 
     def forget(self) -> None:
         """Drops what was learned."""

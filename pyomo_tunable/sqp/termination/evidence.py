@@ -16,8 +16,6 @@ NEARLY_STATIONARY = 1e-4
 # A violation that falls by less than this share per unit of step length is stationary.
 STATIONARY_VIOLATION = 1e-6
 NEARLY_STATIONARY_VIOLATION = 1e-2
-# An edge is found by bisection, which is not worth a gain below this share of the objective.
-EDGE_GAIN = 1e-5
 # The multiple of its first size at which a variable, or the objective, has run away.
 DIVERGING = 1e20
 
@@ -52,12 +50,6 @@ def is_step_futile(iterate: Iterate, search: LineSearch | None) -> bool:
         and (search.is_futile or search.step.length <= ROUND_OFF)
         and bool(is_met)
     )
-
-
-def is_held_by_failures(iterate: Iterate, search: LineSearch) -> bool:
-    """Whether the edge of a simulator's failures leaves the step hardly any gain."""
-    size = max(abs(iterate.point.objective), iterate.linear.gradient_norm)
-    return search.is_cut and search.gain <= EDGE_GAIN * size
 
 
 def objective_noise(iterate: Iterate) -> float:

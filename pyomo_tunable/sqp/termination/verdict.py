@@ -99,7 +99,7 @@ class Termination:
             or evidence.is_stationary(iterate, search)
             or evidence.is_step_futile(iterate, search)
             or (iterate.settled and Surroundings(self._stepper, iterate).has_vanished())
-            or evidence.is_held_by_failures(iterate, search)
+            or (search.is_cut and search.is_slight_at_edge())
             or evidence.is_violation_stationary(iterate, search)
             or is_beyond_differences(iterate, search)
         )
