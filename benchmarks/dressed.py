@@ -89,8 +89,7 @@ def judged(name: str, dress: str, solver: str, seed: int) -> dict[str, Any] | No
     except Exception:
         status = "crash"
     x = np.clip(x, problem.lower, problem.upper)
-    is_rough = problem.violation(problem.value(x)) <= hs.ROUGH_VIOLATION
-    solved = is_rough and (problem.is_solved_by(x) or problem.is_near(x, problem.optimum_near(x)))
+    solved = problem.is_roughly_solved_by(x)
     if status == "infeasible":
         misses = (problem.violation(problem.value(np.array(run))) for run in value.runs)
         is_false = min(misses) == 0 or not is_least_infeasible(problem, x)

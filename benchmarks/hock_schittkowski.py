@@ -119,16 +119,23 @@ class Problem:
                 return float(self.value(polished)[0])
         return np.nan
 
-    def is_solved_by(self, x: np.ndarray) -> bool:
+    def is_roughly_solved_by(self, x: np.ndarray) -> bool:
+        """Whether ``x`` is near a local minimum. From a vertex, a polisher may jump to another."""
+        return self.is_solved_by(x, ROUGH_VIOLATION) or (
+            self.violation(self.value(x)) <= ROUGH_VIOLATION
+            and self.is_near(x, self.optimum_near(x))
+        )
+
+    def is_solved_by(self, x: np.ndarray, violation: float = VIOLATION) -> bool:
         """The KKT conditions, with the multipliers that satisfy them best."""
         value, jacobian, identity = self.value(x), self.jacobian(x), np.eye(x.size)
         equalities = slice(1 + self.inequalities, None)
         levels = np.hstack([value[1:], -value[equalities], self.lower - x, x - self.upper])
         normals = np.vstack([jacobian[1:], -jacobian[equalities], -identity, identity])
-        if not (np.isfinite(jacobian).all() and levels.max() <= VIOLATION):
+        if not (np.isfinite(jacobian).all() and levels.max() <= violation):
             return False
         exists = np.isfinite(levels)
-        slack = np.maximum(-levels[exists] - VIOLATION, 0)
+        slack = np.maximum(-levels[exists] - violation, 0)
         matrix = np.vstack([normals[exists].T, np.diag(slack)])
         target = np.append(-jacobian[0], 0 * slack)
         left = matrix @ optimize.nnls(matrix, target, maxiter=10_000)[0] - target
@@ -283,7 +290,7 @@ def judged(problem: Problem, row: str) -> dict[str, Any] | None:
         return None
     x, evaluations, status = solve_row(problem, row)
     rough = row in ROUGH_ROWS
-    solved = problem.is_near(x, problem.optimum_near(x)) if rough else problem.is_solved_by(x)
+    solved = problem.is_roughly_solved_by(x) if rough else problem.is_solved_by(x)
     return {"evaluations": evaluations, "status": status, "solved": solved}
 
 
