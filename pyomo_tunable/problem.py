@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pyomo_tunable.arrays import Array
+from pyomo_tunable.arrays import Array, Mask
 from pyomo_tunable.fidelities import Fidelities
 from pyomo_tunable.surrogate import Request
 
@@ -119,6 +119,8 @@ class Problem:
     ``None``, or NaN for an entry, the solver chooses. Each of the ``links`` names a variable that
     carries an output into another block, and its equation ``output - x[variable] == 0``. ``duals``
     are multipliers to start from, the bounds' and then the constraints'; 0 where none is known.
+    ``is_linear`` tells the constraints that are known to be linear in z, and ``row_name`` how
+    messages name one. ``wants_duals`` says that the model asks for the multipliers.
     """
 
     start: Array
@@ -134,6 +136,9 @@ class Problem:
     links: Sequence[tuple[int, int]] = ()
     duals: Array | None = None
     tally: Tally = field(default_factory=Tally)
+    is_linear: Mask = field(default_factory=lambda: np.zeros(0, dtype=bool))
+    row_name: Callable[[int], str] = str
+    wants_duals: bool = False
 
     @property
     def comm(self) -> Any:

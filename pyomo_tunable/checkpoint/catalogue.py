@@ -12,7 +12,7 @@ from pyomo_tunable.checkpoint.code import INTERPRETER, code_digest, data_digest
 from pyomo_tunable.checkpoint.container import Entry
 from pyomo_tunable.problem import Block
 
-COMPARED = {"inputs": list, "outputs": list, "identity": str}
+IDENTIFYING = {"inputs": list, "outputs": list, "identity": str}
 DERIVATIVES = ("jacobian", "hessian")
 # The names of each callback's digests.
 DIGESTS = {"value": ("code", "data"), **{kind: (kind,) for kind in DERIVATIVES}}
@@ -56,7 +56,7 @@ class Catalogue:
     def add(self, header: dict[str, Any]) -> None:
         """Takes in a stored header."""
         for name, block in header["blocks"].items():
-            if not all(isinstance(block[field], kind) for field, kind in COMPARED.items()):
+            if not all(isinstance(block[field], kind) for field, kind in IDENTIFYING.items()):
                 raise TypeError("a malformed description")
             self.blocks[name] = block | {"interpreter": header["interpreter"]}
 
@@ -70,7 +70,7 @@ class Catalogue:
         if theirs and ours and theirs.keys().isdisjoint(ours):
             return f"it has the blocks {sorted(theirs)!s:.200}, not {sorted(ours)!s:.200}"
         for name in sorted(ours.keys() & theirs.keys()):
-            for field in COMPARED:
+            for field in IDENTIFYING:
                 if (then := theirs[name][field]) != (now := ours[name][field]):
                     return f"its block '{name}' has the {field} {then!r:.200}, not {now!r:.200}"
         return None

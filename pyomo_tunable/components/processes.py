@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 # A launcher such as mpiexec needs a moment to end its processes on other machines.
 GRACE_SECONDS = 1.0
-POLL_SECONDS = 0.02
+PROCESS_POLL_SECONDS = 0.02
 
 
 class _Process(NamedTuple):
@@ -32,7 +32,7 @@ def end_with_children(process: subprocess.Popen[bytes]) -> None:
         _send(groups, signal.SIGTERM)
         # A shell ends at once, so the grace is for whatever it leaves behind too.
         while (process.poll() is None or _any_alive(groups)) and time.monotonic() < deadline:
-            time.sleep(POLL_SECONDS)
+            time.sleep(PROCESS_POLL_SECONDS)
     finally:
         _send(groups | _groups(process.pid), signal.SIGKILL)
         process.wait()

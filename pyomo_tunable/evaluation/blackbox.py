@@ -31,6 +31,8 @@ class LeftStoredPath(BaseException):
 class BlackBox(Caller):
     """A block during one solve. A failed evaluation raises ``EvaluationError``."""
 
+    is_anchored, is_estimate = True, False
+
     def __init__(
         self,
         block: Block,
@@ -50,6 +52,11 @@ class BlackBox(Caller):
         self.given: list[Record] = []
         self.unread_noise_lines: list[Any] = []
         self.followers: list[BlackBox] = []
+
+    @property
+    def box(self) -> "BlackBox":
+        """As a model's source, it is its own simulator."""
+        return self
 
     @property
     def sizes(self) -> Array:

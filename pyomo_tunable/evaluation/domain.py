@@ -14,12 +14,12 @@ from pyomo_tunable.record import Record
 
 # A number can stand for a failure from the first size on. The second needs no other witness, and
 # the third not even an earlier run.
-SUSPECT, HUGE, ABSURD = 999.0, 1e20, 1e30
+SMALLEST_MARKER, HUGE, ABSURD = 999.0, 1e20, 1e30
 # It exceeds all earlier values of its output by the first factor; at round inputs, by the second.
 JUMP, LEAP = 100.0, 1e10
 # An edge lapses after this many runs that work, and one for each input. Steps go this share into
 # its gap.
-PATIENCE, BOLDNESS = 3, 0.4
+EDGE_LIFE, INTO_GAP = 3, 0.4
 # The multiples of the distance to the failures at which an edge is tested.
 ACROSS = (1.5, 3.0, 6.0)
 
@@ -81,12 +81,12 @@ class Domain:
         worked for a while, since the failures may have been chance.
         """
         since = len(self._runs) - self._runs_before_failure
-        if not self.failed or since > PATIENCE + sizes.size:
+        if not self.failed or since > EDGE_LIFE + sizes.size:
             return []
         if self._edges[0] != (counts := (len(self._runs), len(self.failed))):
             worked = [run.x for run in self._runs]
             self._edges = counts, edges_between(worked, self.failed[self._first_failure :], sizes)
-        return [(e.normal, e.worked + BOLDNESS * (e.failed - e.worked)) for e in self._edges[1]]
+        return [(e.normal, e.worked + INTO_GAP * (e.failed - e.worked)) for e in self._edges[1]]
 
     def beyond(self, x: Array, sizes: Array) -> list[Array]:
         """Points across the edges from ``x``, which should fail if those are real."""
@@ -117,7 +117,7 @@ class Domain:
 def _stand_for_failure(x: Array, value: Array, runs: Sequence[Record]) -> Mask:
     """The outputs such as 1e30 or -9999: out of all proportion, and too round to be computed."""
     sizes = np.abs(value)
-    is_marker = sizes >= SUSPECT
+    is_marker = sizes >= SMALLEST_MARKER
     if is_marker.any():
         powers = 10.0 ** np.round(np.log10(np.maximum(sizes, 1.0)).clip(max=308))
         is_marker &= (

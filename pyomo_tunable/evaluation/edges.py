@@ -10,8 +10,8 @@ from pyomo_tunable.evaluation.polyhedra import widest_gap
 
 MOST_PLANES = 3
 # A plane is drawn between this many runs of each kind, and this many more for each input.
-BASE_RUNS, RUNS_PER_INPUT = 8, 3
-MOST_INPUTS = 50
+EDGE_RUNS, EDGE_RUNS_PER_INPUT = 8, 3
+MOST_EDGE_INPUTS = 50
 
 
 class Edge(NamedTuple):
@@ -24,9 +24,9 @@ class Edge(NamedTuple):
 
 def edges_between(worked: Sequence[Array], failed: Sequence[Array], sizes: Array) -> list[Edge]:
     """Planes that cut off the latest failures. One failure alone may be chance, and gets none."""
-    if len(failed) < 2 or not worked or sizes.size > MOST_INPUTS:
+    if len(failed) < 2 or not worked or sizes.size > MOST_EDGE_INPUTS:
         return []
-    count, edges = BASE_RUNS + RUNS_PER_INPUT * sizes.size, list[Edge]()
+    count, edges = EDGE_RUNS + EDGE_RUNS_PER_INPUT * sizes.size, list[Edge]()
     inside, outside = np.array(worked) / sizes, np.array(failed[-2 * count :]) / sizes
     while len(outside) > 1 and len(edges) < MOST_PLANES:
         # The latest runs tell where the edge is now, and those before them how it lies.

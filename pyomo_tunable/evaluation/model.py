@@ -14,6 +14,7 @@ from pyomo_tunable.evaluation.blackbox import BlackBox
 from pyomo_tunable.evaluation.chain_rule import (
     HessianOperator,
     chain_matrix,
+    hessian_factors,
     spread,
     without_long_gradients,
 )
@@ -25,14 +26,32 @@ DENSE_VARIABLES = 200
 DENSE_ENTRIES = 200_000
 
 
-class Source(Protocol):
-    """Where a block's outputs come from: its true functions or a surrogate."""
+class Functions(Protocol):
+    """A block's outputs with their derivatives, true or not."""
 
     @property
     def has_hessian(self) -> bool: ...
     def value(self, x: Array) -> Array: ...
     def jacobian(self, x: Array) -> Array: ...
     def hessian(self, x: Array, weights: Array) -> Any: ...
+
+
+class Source(Functions, Protocol):
+    """Where a model gets a block's outputs: from a ``BlackBox``, or from a model of one.
+
+    Attributes:
+        box: The simulator behind it.
+        is_anchored: Whether its value and Jacobian at the iterate are as good as the truth's.
+        is_estimate: Whether its derivatives come from a fit to values.
+    """
+
+    is_anchored: bool
+    is_estimate: bool
+
+    @property
+    def box(self) -> BlackBox: ...
+    def compact_jacobian(self, x: Array) -> Any: ...
+    def noise(self, value: Array) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -72,6 +91,11 @@ class Model:
         """The sources that are true functions."""
         return [source for source in self.sources if isinstance(source, BlackBox)]
 
+    @property
+    def has_estimates(self) -> bool:
+        """Whether some derivatives come from a model fitted to values."""
+        return any(source.is_estimate for source in self.sources)
+
     def at(self, x: Array) -> "Point":
         """Evaluates the model. Raises ``EvaluationError`` where it has no value."""
         return Point(self, x)
@@ -99,10 +123,10 @@ class Model:
         found = []
         for source, inputs in self._prepared("jacobian", x):
             if self.is_small:
-                box: Any = getattr(source, "box", source)
+                box = source.box
                 found.append(box.resolution.without_round_off(source.jacobian(inputs), box.sizes))
             else:
-                found.append(getattr(source, "compact_jacobian", source.jacobian)(inputs))
+                found.append(source.compact_jacobian(inputs))
         return found
 
     def _prepared(self, kind: str, x: Array) -> list[tuple[Source, Array]]:
@@ -204,10 +228,7 @@ def _algebra_hessian(
 
     Where the algebra has factors, a norm of many outputs forms no matrix of all their pairs.
     """
-    if hasattr(algebra, "hessian_factors"):
-        core, lift = algebra.hessian_factors(z, objective_weight, multipliers)
-    else:
-        core, lift = algebra.hessian(z, objective_weight, multipliers), None
+    core, lift = hessian_factors(algebra, z, objective_weight, multipliers)
     return _finite_part(core), chain if lift is None else _finite_part(lift).tocsr() @ chain
 
 

@@ -32,7 +32,7 @@ def starting_point(problem: Problem, boxes: Sequence[BlackBox]) -> Array:
 
 def confine_runs(problem: Problem, boxes: Sequence[BlackBox], x: Array) -> None:
     """Tells each box the linear constraints on its inputs alone that hold at the start ``x``."""
-    is_linear = getattr(problem.algebra, "is_linear", np.zeros(0, dtype=bool))
+    is_linear = problem.is_linear
     if not (boxes and is_linear.any()):
         return
     z = np.append(x, np.ones(sum(len(block.output_names) for block in problem.blocks)))
@@ -57,7 +57,7 @@ def confine_runs(problem: Problem, boxes: Sequence[BlackBox], x: Array) -> None:
 
 def mark_limits(problem: Problem, boxes: Sequence[BlackBox], x: Array) -> None:
     """Tells each box which of its outputs the model only compares with 0."""
-    is_linear = getattr(problem.algebra, "is_linear", np.zeros(0, dtype=bool))
+    is_linear = problem.is_linear
     if not (boxes and is_linear.any()):
         return
     ends = np.cumsum([len(block.output_names) for block in problem.blocks])

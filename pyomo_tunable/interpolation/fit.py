@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyomo_tunable.arrays import Array, Mask
-from pyomo_tunable.interpolation.kriging import Design, Errors, Spectrum
+from pyomo_tunable.interpolation.kriging import Design, Posterior, Spectrum
 from pyomo_tunable.interpolation.prior import Polynomial
 
 # The lengths over which an output may be smooth; the last stands for a quadratic.
@@ -88,7 +88,7 @@ class Fit:
         self.noise = np.sqrt(self._ratios * self._variances)
         self.variation = np.maximum(np.abs(found * units).max(axis=0), np.sqrt(self._variances))
         self.nearest = float(np.linalg.norm(steps, axis=1).min(initial=np.inf))
-        self._errors: dict[tuple[int, float], Errors] = {}
+        self._errors: dict[tuple[int, float], Posterior] = {}
 
     def slope_root(self, weights: Array) -> Array:
         """A root of the covariance of the error in the slope of the outputs' weighted sum."""
@@ -114,13 +114,13 @@ class Fit:
             removed += variance * (direction @ covariances) ** 2 / misses
         return removed
 
-    def _groups(self, weights: Array) -> Iterator[tuple[float, Errors]]:
+    def _groups(self, weights: Array) -> Iterator[tuple[float, Posterior]]:
         """The outputs that share a posterior, with the sum of their weighted variances."""
         variances = weights**2 * self._variances
         for which, errors in self._posteriors(variances > 0):
             yield variances[which].sum(), errors
 
-    def _posteriors(self, wanted: Mask) -> Iterator[tuple[Mask, Errors]]:
+    def _posteriors(self, wanted: Mask) -> Iterator[tuple[Mask, Posterior]]:
         # Rounding the ratios keeps the groups few, however many outputs there are.
         ratios = 1e3 ** np.ceil(np.log10(self._ratios) / 3 - 1 / 2)
         pairs = zip(self._kinds[wanted].tolist(), ratios[wanted].tolist(), strict=True)

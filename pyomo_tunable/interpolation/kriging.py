@@ -97,14 +97,14 @@ class Design:
         slopes = self._least_squares @ (observed - explained)
         return slopes, dual[: len(self.steps)] * self.weights[:, None]
 
-    def errors(self, spectrum: Spectrum, ratio: float) -> "Errors":
+    def errors(self, spectrum: Spectrum, ratio: float) -> "Posterior":
         """What the runs leave unknown of an output whose prior has the variance 1."""
         root = np.hstack([spectrum.root, np.sqrt(ratio) * self._noise_root])
         whitening = spectrum.whitening / np.sqrt(1 + ratio * spectrum.noisiness)[:, None]
         whitened, slope_root = whitening @ root, self._least_squares @ root
         explained = slope_root @ whitened.T
         estimator = self._least_squares - explained @ whitening
-        return Errors(
+        return Posterior(
             self,
             spectrum.length,
             ratio,
@@ -116,7 +116,7 @@ class Design:
 
 
 @dataclass(frozen=True)
-class Errors:
+class Posterior:
     """The posterior for one length and one noise ratio.
 
     ``estimator`` maps runs to the slope. The covariance of its error is that of ``slope_root``

@@ -19,7 +19,7 @@ from pyomo_tunable.translation.mapping import Translation
 from pyomo_tunable.translation.solution import Solution
 
 # The attributes of the summary that the results repeat.
-FIGURES = (
+RESULT_FIELDS = (
     "reason",
     "verified",
     "iterations",
@@ -125,7 +125,7 @@ class Outcome:
 
     def figures(self) -> dict[str, Any]:
         """The counts and measures, as plain values by name."""
-        figures = {name: getattr(self.summary, name) for name in FIGURES}
+        figures = {name: getattr(self.summary, name) for name in RESULT_FIELDS}
         warnings = [printable(warning) for warning in self.summary.warnings]
         return figures | {"message": self.message, "warnings": warnings}
 

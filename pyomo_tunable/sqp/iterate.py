@@ -206,11 +206,11 @@ class Stepper:
         point, linear = iterate.point, iterate.linear
         hessian, exact = self._curvature.hessian(point, multipliers, linear.sizes, as_matrix)
         self.latest_hessian = hessian if isinstance(hessian, np.ndarray) else None
-        return linear.scale_hessian(hessian), exact and not has_estimates(point)
+        return linear.scale_hessian(hessian), exact and not point.model.has_estimates
 
     def _search(self, iterate: Iterate, reach: float, as_matrix: bool) -> LineSearch | None:
         linear, rules, radius = iterate.linear, self._rules, self._radius
-        if has_estimates(iterate.point):
+        if iterate.point.model.has_estimates:
             radius = Radius(min(reach, LARGEST_RADIUS), radius.has_overshot)
         hessian, exact = self.hessian(iterate, as_matrix)
 
@@ -273,11 +273,6 @@ def freed_rows(linear: Linearization) -> Mask:
     problem, size = linear.point.model.problem, linear.size
     has_limit = np.isfinite(problem.constraint_lower) | np.isfinite(problem.constraint_upper)
     return has_limit & np.isinf(linear.lower[size:]) & np.isinf(linear.upper[size:])
-
-
-def has_estimates(point: Point) -> bool:
-    """Whether some of the point's derivatives come from a model fitted to values."""
-    return any(getattr(source, "is_estimate", False) for source in point.model.sources)
 
 
 def _multiplier_estimates(linear: Linearization, last: Array) -> list[Array]:

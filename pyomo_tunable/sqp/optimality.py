@@ -90,8 +90,7 @@ def constraint_round_off(point: Point) -> Array:
 
 def output_noise(point: Point) -> Array:
     """The noise known to be in each block output."""
-    sources: list = point.model.sources
-    pairs = zip(sources, point.model.rows, strict=True)
+    pairs = zip(point.model.sources, point.model.rows, strict=True)
     return np.concatenate([[], *(source.noise(point.outputs[rows]) for source, rows in pairs)])
 
 

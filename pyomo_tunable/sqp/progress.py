@@ -133,13 +133,12 @@ def best_so_far(error: BaseException) -> Result | None:
 def _as_run(point: Point) -> Array:
     """The outputs at a point, and for a fitted block those of its run: a fit may continue them."""
     outputs = point.outputs.copy()
-    sources: list = point.model.sources
-    for source, rows in zip(sources, point.model.rows, strict=True):
-        if getattr(source, "is_estimate", False) and source.box.knows("value", source.center):
-            outputs[rows] += source.box.value(source.center) - source.center_value
+    for source, rows in zip(point.model.sources, point.model.rows, strict=True):
+        if source.is_estimate and source.box.knows("value", x := point.x[source.box.block.inputs]):
+            outputs[rows] = source.box.value(x)
     return outputs
 
 
 def _is_true(iterate: Iterate) -> bool:
     """Whether the iterate's values and derivatives are those of the true functions."""
-    return all(getattr(source, "is_anchored", True) for source in iterate.point.model.sources)
+    return all(source.is_anchored for source in iterate.point.model.sources)

@@ -14,17 +14,16 @@ from pyomo_tunable.sqp.accuracy.geometry import Geometry
 from pyomo_tunable.sqp.accuracy.outer import OuterIteration
 from pyomo_tunable.sqp.accuracy.region import CauchyPoint, Region
 from pyomo_tunable.sqp.accuracy.subminimization import Candidate, subminimize
-from pyomo_tunable.sqp.iterate import has_estimates
 from pyomo_tunable.sqp.search.line_search import LineSearch, Move
 
 
 def tunable_sqp(outer: OuterIteration, start: Array) -> NoReturn:
     """Iterates on models, until ``Stop`` is raised with a verdict or a limit."""
     outer.start_at(start)
-    if (point := outer.termination.opening(outer.iterate).point) is not outer.iterate.point:
+    if (point := outer.termination.opening(outer.iterate).point) is not outer.point:
         with suppress(EvaluationError):
             outer.start_at(point.x)
-    outer.reach.reset(outer.iterate.point)
+    outer.radius.reset(outer.point)
     fallback = Fallback(outer)
     while True:
         try:
@@ -39,7 +38,7 @@ def _iterate(outer: OuterIteration, fallback: Fallback) -> NoReturn:
         outer.progress.ledger.check_time()
         fallback.after_contradiction()
         # Construct or refine the model until it meets (rel-error1) and (rel-error2).
-        if not outer.accuracy.holds_at_center(outer.iterate, outer.stepper.merit):
+        if not outer.accuracy.holds_at_center(outer.iterate, outer.merit):
             outer.refine_at_center()
             continue
         # The step (nexact-kkt), the penalty (rho), and a point of sufficient decrease.
@@ -50,7 +49,7 @@ def _iterate(outer: OuterIteration, fallback: Fallback) -> NoReturn:
             confirm_iterate(outer, search, geometry.hidden)
             continue
         # The generalised Cauchy point (cauchy-cond), or else a refinement.
-        region = Region(search, outer.accuracy, outer.reach.length)
+        region = Region(search, outer.accuracy, outer.radius.length)
         if (cauchy := _cauchy_point_or_refine(outer, region, armijo)) is None:
             continue
         # x_{k+1} by Algorithm 3, then tau_{k+1} and the model there.
@@ -63,14 +62,14 @@ def _iterate(outer: OuterIteration, fallback: Fallback) -> NoReturn:
 
 def _armijo_step(outer: OuterIteration) -> tuple[LineSearch | None, Move | None]:
     """The search along the model's SQP step, and its point that meets (nexact-merit-sd)."""
-    iterate, reach = outer.iterate, outer.reach
-    if iterate.converged and not has_estimates(iterate.point):
+    iterate, radius = outer.iterate, outer.radius
+    if iterate.converged and not iterate.point.model.has_estimates:
         return None, None
-    search = outer.stepper.direction(iterate, reach.length)
-    if search is None or outer.termination.is_dead_end(iterate, search) or reach.is_spent:
+    search = outer.stepper.direction(iterate, radius.length)
+    if search is None or outer.termination.is_dead_end(iterate, search) or radius.is_spent:
         return search, None
     outer.progress.check_limits()
-    within = Region(search, outer.accuracy, reach.length).share_within_reach(search)
+    within = Region(search, outer.accuracy, radius.length).share_within_reach(search)
     return search, search.backtrack(min(search.first_alpha, within))
 
 
@@ -114,9 +113,9 @@ def _advance(
             return
         iterate = outer.stepper.assess(found)
     except EvaluationError as error:
-        outer.reach.shorten(distance, error)
+        outer.radius.shorten(distance, error)
         return
     promised = abs(region.decrease(predicted)) or 1.0
-    outer.reach.accept(found, distance, region.decrease(found) / promised)
+    outer.radius.accept(found, distance, region.decrease(found) / promised)
     outer.accuracy.advance_forcing()
     outer.advance(iterate, **candidate.account(region, found))

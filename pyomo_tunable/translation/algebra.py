@@ -1,6 +1,6 @@
 """Values and exact sparse derivatives of a model's algebra, by CasADi."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import casadi
@@ -18,12 +18,7 @@ class CasadiAlgebra:
 
     Attributes:
         is_linear: For each constraint, whether it is linear in z.
-        row_name: How messages name the constraint with this number.
-        wants_duals: Whether the model asks for the constraints' multipliers.
     """
-
-    row_name: Callable[[int], str]
-    wants_duals = False
 
     def __init__(
         self, graph: Graph, rows: Sequence[Node], places: Mapping[Node, int], size: int

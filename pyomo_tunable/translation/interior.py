@@ -15,7 +15,7 @@ from pyomo_tunable.problem import Problem
 from pyomo_tunable.translation.graph import Node
 from pyomo_tunable.translation.mapping import Placed
 
-ROUND_OFF = 4 * EPSILON
+BOUND_ROUND_OFF = 4 * EPSILON
 # The reciprocal of a smaller distance, or of its square, would come close to overflow.
 SMALLEST_MARGIN = 1e-100
 
@@ -47,7 +47,7 @@ def _interior(start: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
         size = np.maximum(np.abs(bound), np.abs(start))
         # A start on a bound of 0 tells nothing of the variable's size.
         size = np.where(size > 0, size, np.minimum(width, 1.0))
-        return np.minimum(np.maximum(ROUND_OFF * size, SMALLEST_MARGIN), width / 2)
+        return np.minimum(np.maximum(BOUND_ROUND_OFF * size, SMALLEST_MARGIN), width / 2)
 
     return lower + margin(lower), upper - margin(upper)
 

@@ -76,9 +76,12 @@ class _Translator:
         rows = self.rows
         nodes = with_gates(self.graph, [cost, *(row.node for row in rows)])
         algebra = CasadiAlgebra(self.graph, nodes, places, len(leaves))
-        algebra.row_name = lambda number: rows[number].name
-        algebra.wants_duals = wants_duals or self.suffixes.imports_duals
-        problem = self._problem(variables, extra, algebra, sign, objective_scale, places)
+        problem = dataclasses.replace(
+            self._problem(variables, extra, algebra, sign, objective_scale, places),
+            is_linear=algebra.is_linear,
+            row_name=lambda number: rows[number].name,
+            wants_duals=wants_duals or self.suffixes.imports_duals,
+        )
         problem, limits = with_boxes(_with_defined_start(problem, len(leaves)), boxes, places)
         return Translation(
             model=self.model,

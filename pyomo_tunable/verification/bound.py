@@ -11,9 +11,9 @@ from pyomo_tunable.verification.findings import Finding, Status
 from pyomo_tunable.verification.site import Site
 
 # Shares of the first direction, whose true values the Jacobian's test has partly paid for.
-DISTANCES = (1e-3, 1e-2, 1e-1, 1.0)
+TESTED_DISTANCES = (1e-3, 1e-2, 1e-1, 1.0)
 # Errors below this share of an output, or this multiple of its noise, say nothing.
-ERROR_FLOOR, NOISE_MARGIN = 1e-10, 30.0
+ERROR_FLOOR, BOUND_NOISE_MARGIN = 1e-10, 30.0
 # The error may exceed the bound by a constant factor. Beyond these, that is doubtful, or absurd.
 DOUBTFUL_FACTOR, ABSURD_FACTOR = 1e4, 1e9
 # A factor that grows by this much, twice in a row as the distance falls tenfold, has no limit.
@@ -23,7 +23,7 @@ DIVERGING_FACTOR = 4.0
 def check_bound(built: CheckedSurrogate, site: Site) -> list[Finding]:
     """A finding for each output."""
     box, direction, rows = built.box, site.direction(), {}
-    for distance in (0.0, *DISTANCES):
+    for distance in (0.0, *TESTED_DISTANCES):
         x = site.moved(distance * direction)
         with suppress(EvaluationError):
             value = built.value(x)
@@ -46,7 +46,7 @@ def check_bound(built: CheckedSurrogate, site: Site) -> list[Finding]:
         return found
     # Before the bound takes the blame, see how much of the error is the true function's noise.
     box.measure_noise(site.x)
-    return findings(np.maximum(floors, NOISE_MARGIN * box.resolution.measured))
+    return findings(np.maximum(floors, BOUND_NOISE_MARGIN * box.resolution.measured))
 
 
 def _judge(distances: Array, misses: Array, bounds: Array, floor: float) -> tuple[Status, str]:

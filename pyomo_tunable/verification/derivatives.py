@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.blackbox import BlackBox
-from pyomo_tunable.evaluation.model import Source
+from pyomo_tunable.evaluation.model import Functions
 from pyomo_tunable.problem import Block
 from pyomo_tunable.verification import jacobian
 from pyomo_tunable.verification.findings import Finding
@@ -18,7 +18,7 @@ from pyomo_tunable.verification.taylor import STEPS, USUAL_STEPS
 
 
 def check_derivatives(
-    source: Source, block: Block, sites: Sequence[Site], exact_hessian: bool
+    source: Functions, block: Block, sites: Sequence[Site], exact_hessian: bool
 ) -> list[Finding]:
     """The findings on the Jacobian and the Hessian, up to the first site with a wrong Jacobian."""
     is_true = isinstance(source, BlackBox)
@@ -44,7 +44,7 @@ def count_simulations(block: Block, sites: int) -> NDArray[np.int_]:
     """The usual and the largest number of simulations, the one at the first site left out."""
     steps = np.array([USUAL_STEPS, len(STEPS)])
     if block.jacobian is not None:
-        directions = np.array([jacobian.USUAL_DIRECTIONS, jacobian.MOST_DIRECTIONS])
+        directions = np.array([jacobian.USUAL_DIRECTIONS, jacobian.MOST_TESTED_DIRECTIONS])
         search = USUAL_STEPS * jacobian.most_splits(len(block.inputs))
         return sites * steps * directions + sites - 1 + np.array([0, search])
     # A second difference takes two points.
@@ -52,7 +52,7 @@ def count_simulations(block: Block, sites: int) -> NDArray[np.int_]:
 
 
 def _check_site(
-    source: Source, block: Block, site: Site, has_jacobian: bool, exact_hessian: bool
+    source: Functions, block: Block, site: Site, has_jacobian: bool, exact_hessian: bool
 ) -> list[Finding]:
     # The Hessian's test goes first, so that each derivative is asked right after the value at its
     # point, while a simulator still has that solution. The Jacobian's test reuses the values.

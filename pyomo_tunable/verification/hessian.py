@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from pyomo_tunable.arrays import Array, dense
 from pyomo_tunable.errors import EvaluationError
-from pyomo_tunable.evaluation.model import Source
+from pyomo_tunable.evaluation.model import Functions
 from pyomo_tunable.problem import Block
 from pyomo_tunable.verification.findings import Finding, Status
 from pyomo_tunable.verification.site import Site
@@ -38,7 +38,7 @@ class Claim:
 
 
 def check_hessian(
-    source: Source, block: Block, site: Site, has_jacobian: bool, exact: bool
+    source: Functions, block: Block, site: Site, has_jacobian: bool, exact: bool
 ) -> list[Finding]:
     """A finding for each output, by differences of the Jacobian, or else of the values."""
     value, direction = source.value(site.x), site.direction()

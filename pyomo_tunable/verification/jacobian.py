@@ -8,21 +8,21 @@ from numpy.typing import NDArray
 
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
-from pyomo_tunable.evaluation.model import Source
+from pyomo_tunable.evaluation.model import Functions
 from pyomo_tunable.evaluation.surrogates import CheckedSurrogate
 from pyomo_tunable.problem import Block
 from pyomo_tunable.verification.findings import Finding
 from pyomo_tunable.verification.site import Site
 from pyomo_tunable.verification.taylor import (
-    AGREEMENT,
     ROUGH_AGREEMENT,
+    TAYLOR_AGREEMENT,
     Quotient,
     Verdict,
     limit,
     taylor_test,
 )
 
-USUAL_DIRECTIONS, MOST_DIRECTIONS = 2, 4
+USUAL_DIRECTIONS, MOST_TESTED_DIRECTIONS = 2, 4
 # A smaller relative error is a warning: differences and iterative adjoints leave as much.
 SERIOUS_ERROR = 1e-4
 # A surrogate's Jacobian may be off by this much if its jacobian_error admits to it.
@@ -31,7 +31,7 @@ ADMITTED_ERROR = 0.1
 SMALL_COLUMN, SMALLEST_COLUMN = 1e-3, 1e-5
 # An entry is named if it accounts for this share of its output's miss, and is no noise.
 NAMED_SHARE = 0.05
-ROUND_OFF = 10 * np.finfo(float).eps
+DIFFERENCE_ROUND_OFF = 10 * np.finfo(float).eps
 
 
 def most_splits(inputs: int) -> int:
@@ -39,7 +39,7 @@ def most_splits(inputs: int) -> int:
     return min(inputs - 1, 2 * math.ceil(math.log2(inputs)) + 2)
 
 
-def check_jacobian(source: Source, block: Block, site: Site) -> list[Finding]:
+def check_jacobian(source: Functions, block: Block, site: Site) -> list[Finding]:
     """A finding for each output."""
     return JacobianTest(source, block, site).run()
 
@@ -47,7 +47,7 @@ def check_jacobian(source: Source, block: Block, site: Site) -> list[Finding]:
 class JacobianTest:
     """Compares the Jacobian at a site with difference quotients of the values."""
 
-    def __init__(self, source: Source, block: Block, site: Site) -> None:
+    def __init__(self, source: Functions, block: Block, site: Site) -> None:
         self.source, self.block, self.site = source, block, site
         self.value = source.value(site.x)
         self.jacobian = source.jacobian(site.x)
@@ -58,7 +58,7 @@ class JacobianTest:
         for direction, agreement in self._directions():
             scales = np.maximum(
                 np.linalg.norm(self.jacobian * direction, axis=1),
-                ROUND_OFF / AGREEMENT * np.abs(self.value),
+                DIFFERENCE_ROUND_OFF / TAYLOR_AGREEMENT * np.abs(self.value),
             )
             claimed = (self.jacobian @ direction)[:, None]
             found = taylor_test(self._quotient(direction), claimed, scales, agreement)
@@ -67,7 +67,7 @@ class JacobianTest:
             for i, verdict in enumerate(found):
                 # No change at all says little along the special directions, which are short.
                 if verdict.outcome == "differs" or (
-                    verdict.outcome == "flat" and agreement == AGREEMENT
+                    verdict.outcome == "flat" and agreement == TAYLOR_AGREEMENT
                 ):
                     self.verdicts[i] = verdict
                     wrong += [i] * self._is_serious(i, direction)
@@ -85,7 +85,7 @@ class JacobianTest:
         """Each with the agreement that is wanted along it."""
         site = self.site
         for number in range(USUAL_DIRECTIONS):
-            yield site.direction(number), AGREEMENT
+            yield site.direction(number), TAYLOR_AGREEMENT
         direction = site.direction(USUAL_DIRECTIONS)
         entries = np.abs(self.jacobian * direction)
         columns = (entries / np.maximum(entries.max(axis=1), np.finfo(float).tiny)[:, None]).max(0)
@@ -95,7 +95,7 @@ class JacobianTest:
         # Inputs far below 1 may be small by nature, and not by chance.
         is_small = (site.x != 0) & (np.abs(site.x) < site.reach)
         if is_small.any() and any(
-            v.outcome != "agrees" or v.error > AGREEMENT for v in self.verdicts
+            v.outcome != "agrees" or v.error > TAYLOR_AGREEMENT for v in self.verdicts
         ):
             yield direction * np.where(is_small, np.abs(site.x), 1.0).clip(max=1), ROUGH_AGREEMENT
 

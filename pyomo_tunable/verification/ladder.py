@@ -17,7 +17,7 @@ from pyomo_tunable.verification.site import Site
 # A knob is tested at these multiples of the tightest tolerance.
 KNOB_SETTINGS = (100.0, 10.0, 1.0)
 # A rung is of little use if it is off by this share of an output's size, or of its change.
-FAR_OFF = 0.5
+USELESS_GAP = 0.5
 # A loose run's Jacobian may miss this share of the change over a long step.
 LOOSE_SHARE = 0.2
 # A stated error is too small if the gap to a better rung is this many times as large.
@@ -98,7 +98,10 @@ class LadderTest:
                 )
                 if not is_bare and gaps[i] > UNDERSTATED * stated[i] + 1e-12 * sizes[i]:
                     status, text = "warning", f"{text} The stated error is too small."
-                elif drifts[i] > FAR_OFF * changes[i] + 1e-12 * sizes[i] and not box.states_errors:
+                elif (
+                    drifts[i] > USELESS_GAP * changes[i] + 1e-12 * sizes[i]
+                    and not box.states_errors
+                ):
                     status, text = "warning", f"{text} It may mislead more than it helps."
             findings.append(Finding(box.rung.name, name, status, text))
         return findings

@@ -17,7 +17,7 @@ from pyomo_tunable.evaluation.surrogates import (
     sure_size,
 )
 from pyomo_tunable.problem import Block
-from pyomo_tunable.verification.bound import DISTANCES, check_bound
+from pyomo_tunable.verification.bound import TESTED_DISTANCES, check_bound
 from pyomo_tunable.verification.derivatives import check_derivatives
 from pyomo_tunable.verification.findings import Finding, Status
 from pyomo_tunable.verification.site import Site
@@ -30,7 +30,7 @@ ANNOUNCEMENT = "2 or 3 builds of the surrogate, with whatever those simulate"
 # The surrogate's derivatives are also tested this far along the first direction.
 AWAY = 0.3
 # Relative errors that round-off and the true functions' own accuracy explain.
-VALUE_FLOOR, JACOBIAN_FLOOR = 1e-9, 1e-6
+VALUE_ROUND_OFF, JACOBIAN_ROUND_OFF = 1e-9, 1e-6
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ def count_simulations(block: Block) -> NDArray[np.int_]:
     # A builder that asks for the true Jacobian gets it by differences.
     differences = len(block.inputs) * (block.jacobian is None)
     noise = NOISE_SAMPLES * len(NOISE_SPACINGS)
-    return len(DISTANCES) + np.array([-shared, differences + noise])
+    return len(TESTED_DISTANCES) + np.array([-shared, differences + noise])
 
 
 def _output_sizes(box: BlackBox, x: Array) -> Array:
@@ -97,9 +97,11 @@ def _accuracies(built: CheckedSurrogate, x: Array, with_jacobian: bool) -> dict[
         np.linalg.norm((jacobian - box.jacobian(x))[:, free], axis=1) if with_jacobian else unknown
     )
     return {
-        "value": Accuracy(built.error(x), np.abs(value - true_value), VALUE_FLOOR * np.abs(value)),
+        "value": Accuracy(
+            built.error(x), np.abs(value - true_value), VALUE_ROUND_OFF * np.abs(value)
+        ),
         "Jacobian": Accuracy(
-            built.jacobian_error(x), misses, JACOBIAN_FLOOR * np.linalg.norm(jacobian, axis=1)
+            built.jacobian_error(x), misses, JACOBIAN_ROUND_OFF * np.linalg.norm(jacobian, axis=1)
         ),
     }
 

@@ -17,7 +17,7 @@ from pyomo_tunable.errors import EvaluationError
 # Shares of the direction, in the order in which they are tried. Two usually settle it.
 STEPS = tuple(10.0**-power for power in (2, 3, 1, 4, 0, 5, 6, 7, 8))
 USUAL_STEPS = 2
-AGREEMENT = 1e-5
+TAYLOR_AGREEMENT = 1e-5
 # What still counts as agreement where no step resolves more.
 ROUGH_AGREEMENT = 1e-2
 # A miss is real if it is uncertain by less than this share, with noise counted several times.
@@ -45,7 +45,7 @@ def taylor_test(
     quotient: Quotient,
     claimed: Array,
     scales: Array,
-    agreement: float = AGREEMENT,
+    agreement: float = TAYLOR_AGREEMENT,
     thorough: bool = True,
 ) -> list[Verdict]:
     """A verdict for each row of ``claimed``, whose error is relative to at least its scale.

@@ -51,6 +51,9 @@ class BlockModel:
 
     # Whether a model at the next iterate costs more than the true functions' verdict on that point.
     is_dear = False
+    is_estimate = False
+    # The curvature that was learned from steps and added to it, if any.
+    added: Any = None
     # Its first trust region, in sizes of the inputs; infinite if ``error_growth`` bounds the steps.
     first_reach = 1.0
 
@@ -74,6 +77,10 @@ class BlockModel:
     def jacobian(self, x: Array) -> Array:
         """Their Jacobian."""
         raise NotImplementedError
+
+    def compact_jacobian(self, x: Array) -> Array:
+        """The same, as a model has no sparse one."""
+        return self.jacobian(x)
 
     def hessian(self, x: Array, weights: Array) -> Any:
         """The weighted sum of their Hessians, if the model ``has_hessian``."""

@@ -29,7 +29,7 @@ VALUE_FLOOR, JACOBIAN_FLOOR = 1e-7, 1e-5
 LARGEST_HONEST_CONSTANT = 1e5
 # A model replaces about this many steps on the truth, so it may cost as much as they do. That is
 # judged over at least so many steps.
-WORTH, PATIENCE = 3.0, 2
+WORTH, JUDGED_STEPS = 3.0, 2
 
 
 class BuiltModel(Tangent):
@@ -222,7 +222,7 @@ class Built:
 
     def pays(self) -> bool:
         """Whether the steps since the clock first gave prices have cost less than they saved."""
-        rungs, added = self._rungs, getattr(self._secants, "added", None)
+        rungs, added = self._rungs, self._secants and self._secants.added
         if not rungs.builder_prices.any():
             self._unpriced = self._steps, rungs.builder_calls.copy()
             return True
@@ -231,7 +231,7 @@ class Built:
         is_ignored = added is not None and not added.kept.any()
         # A builder seldom asks for the true Jacobian, so that may be missing from a run's time.
         step = runs_per_step(self.box) + (self.box.block.jacobian is not None)
-        if steps < PATIENCE or cost <= steps * (TRIFLE if is_ignored else WORTH * step):
+        if steps < JUDGED_STEPS or cost <= steps * (TRIFLE if is_ignored else WORTH * step):
             return True
         name = self.box.block.name
         self.box.ledger.warnings[name, "dropped"] = (

@@ -11,7 +11,7 @@ from pyomo_tunable.evaluation.blackbox import BlackBox
 from pyomo_tunable.interpolation import Fit, nearest_runs
 
 # Until the violating runs span the inputs, slopes are within this multiple of curvatures.
-SLOPE_SPREAD = 10.0
+CLIPPED_SLOPE_SPREAD = 10.0
 
 
 class Unclipped:
@@ -51,7 +51,7 @@ class Unclipped:
             steps, changes = steps[chosen], excess[chosen, None] - excess[base]
             slopes = np.abs(changes / np.linalg.norm(steps, axis=1)[:, None]).max(axis=0, initial=0)
             floors = np.maximum(box.noise(np.full(box.shape[0], excess[base]))[i], EPSILON * slopes)
-            spread = SLOPE_SPREAD if missing.size else None
+            spread = CLIPPED_SLOPE_SPREAD if missing.size else None
             with box.ledger.timed("build_seconds"):
                 fit = Fit(steps, changes[None], (floors, 3 * floors), slopes, spread)
             self._fits[i] = (base, excess.size), fit, sizes

@@ -9,7 +9,7 @@ from pyomo_tunable.sqp.termination.precision import to_central_differences
 
 def confirm_iterate(outer: OuterIteration, search: LineSearch | None, hidden: float = 0.0) -> None:
     """Replaces the model or the iterate by a better one, or stops the solve with a verdict."""
-    point = outer.iterate.point
+    point = outer.point
     if not outer.accuracy.suffices_for_answer(outer.iterate):
         outer.refine(0.0, point.x)
         return
@@ -21,7 +21,7 @@ def confirm_iterate(outer: OuterIteration, search: LineSearch | None, hidden: fl
         return
     try:
         restart = outer.termination.go_on_or_stop(outer.iterate, search, hidden)
-        outer.reach.reset(point)
+        outer.radius.reset(point)
         if restart.x is point.x:
             outer.anchor()
         else:

@@ -36,10 +36,10 @@ class Fallback:
         misled = [ladder for ladder in self._ladders if ladder.is_contradicted]
         for ladder in misled:
             ladder.is_contradicted = False
-        if not misled or np.array_equal(start, outer.iterate.point.x):
+        if not misled or np.array_equal(start, outer.point.x):
             return
         # The penalty is the cheap rung's, and may be too small to weigh a violation.
-        if (self._standing(start) < self._standing(outer.iterate.point.x)).any():
+        if (self._standing(start) < self._standing(outer.point.x)).any():
             self._start_again(misled, "led to a worse point than the start")
 
     def go_on_or_end(self, ending: BaseException) -> None:
@@ -82,14 +82,14 @@ class Fallback:
         ]
         if not inexact or not all(ladder.knob.is_noisy for ladder in inexact):
             return False
-        if not np.isfinite(total_errors(outer.iterate.point)).all():
+        if not np.isfinite(total_errors(outer.point)).all():
             return False
-        is_blurred = not outer.accuracy.holds_at_center(outer.iterate, outer.stepper.merit)
-        is_blurred |= outer.accuracy.is_solved(outer.iterate, outer.stepper.merit)
+        is_blurred = not outer.accuracy.holds_at_center(outer.iterate, outer.merit)
+        is_blurred |= outer.accuracy.is_solved(outer.iterate, outer.merit)
         return status is Status.NOISY or (status is Status.REFINEMENT_LIMIT and is_blurred)
 
     def _models(self) -> list:
-        return surrogates_of(self._outer.iterate.point.model)
+        return surrogates_of(self._outer.point.model)
 
     def _standing(self, x: Array) -> Array:
         """The merit and the violation on the rungs in use, or on a builder's last model."""
@@ -101,7 +101,7 @@ class Fallback:
         with suppress(EvaluationError):
             point = Model(outer.models.problem, sources).at(x)
             shares = violations(point) * reciprocal(outer.iterate.scales.constraints, 1.0)
-            return np.array([outer.stepper.merit(point), max(largest(shares), SLIGHT)])
+            return np.array([outer.merit(point), max(largest(shares), SLIGHT)])
         return np.full(2, np.inf)
 
     def _start_again(self, misled: list[Ladder], fault: str) -> None:

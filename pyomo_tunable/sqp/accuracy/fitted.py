@@ -9,7 +9,7 @@ from scipy import linalg
 from pyomo_tunable.arrays import EPSILON, Array, Mask
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.blackbox import BlackBox
-from pyomo_tunable.evaluation.model import Source
+from pyomo_tunable.evaluation.model import Functions
 from pyomo_tunable.interpolation import Fit, nearest_runs
 from pyomo_tunable.interpolation.selection import SPANNED, uncovered
 from pyomo_tunable.scaling.probing import FIRST_MOVE
@@ -23,12 +23,12 @@ WILD, NEVER_WILD = 100.0, 1e-2
 # So is the end of a step that exceeds by this factor all that its model let one expect.
 SURPRISE = 5.0
 # A fit this much steeper than its runs gets more, in the directions with less than that cover.
-STEEPER, POISED = 3.0, 0.3
+TOO_STEEP, POISED = 3.0, 0.3
 # While there are few runs, a cheap simulator's slopes are taken to be off by about this multiple of
 # what its curvatures are off by.
-SLOPE_SPREAD = 2.0
+TREND_SLOPE_SPREAD = 2.0
 # The multiples of the first move that are tried in a direction that no run has taken.
-ATTEMPTS = (1.0, -1.0, 0.3, -0.3, 0.1, -0.1, 0.01, -0.01)
+FIRST_MOVE_MULTIPLES = (1.0, -1.0, 0.3, -0.3, 0.1, -0.1, 0.01, -0.01)
 
 
 class Interpolant(Corrected):
@@ -116,7 +116,7 @@ class Fitted:
 
     def __init__(self, box: BlackBox) -> None:
         self.box = box
-        self.lower: Source | None = None
+        self.lower: Functions | None = None
         self.lower_error = np.zeros(box.shape[0])
         self._variation: Array | None = None
         self._slopes = np.full(box.shape[0], np.inf)
@@ -148,7 +148,7 @@ class Fitted:
         if runs[2].size and model.trend is None:
             runs = self._span(model, SPANNED)
         fit, shares, seen = self._fit(model, *runs)
-        is_too_steep = _steepness(fit, model) > STEEPER * np.maximum(seen, self._slopes)
+        is_too_steep = _steepness(fit, model) > TOO_STEEP * np.maximum(seen, self._slopes)
         if model.trend is None and is_too_steep[seen > 0].any():
             fit, shares, seen = self._fit(model, *self._span(model, POISED))
         self._variation, self._slopes = np.maximum(fit.variation, seen), _steepness(fit, model)
@@ -181,7 +181,7 @@ class Fitted:
                 candidates,
                 (floors, caps),
                 slopes,
-                SLOPE_SPREAD if is_early else None,
+                TREND_SLOPE_SPREAD if is_early else None,
                 model.normals,
             )
         return fit, shares[fit.chosen, np.arange(value.size)], slopes
@@ -220,7 +220,7 @@ class Fitted:
 
         Only where the linear constraints leave no room for that are they overstepped.
         """
-        for is_confined, multiple in product((True, False), ATTEMPTS):
+        for is_confined, multiple in product((True, False), FIRST_MOVE_MULTIPLES):
             runs = self._runs(model)
             if not (missing := uncovered(model.scaled(runs[0]), model.normals, least)).size:
                 return runs

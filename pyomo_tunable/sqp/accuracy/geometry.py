@@ -13,7 +13,7 @@ from pyomo_tunable.sqp.search.line_search import LineSearch
 # The loss that errors are expected to cause, per unit of promised gain: after a success, and not.
 LOSS_AFTER_SUCCESS, LOSS_OTHERWISE = 30.0, 1.0
 # Runs at one iterate, for each input.
-RUNS_PER_INPUT = 3
+MENDING_RUNS_PER_INPUT = 3
 
 
 class Geometry:
@@ -33,15 +33,18 @@ class Geometry:
             return False
         if self._center != iterate.point.x.tobytes():
             self._runs, self._center = 0, iterate.point.x.tobytes()
-        reach = 1.0 if is_final else outer.reach.length
+        reach = 1.0 if is_final else outer.radius.length
         self._doubts = doubts(iterate, search, reach, is_final)
         worst = max(self._doubts, key=lambda doubt: doubt.loss * (not doubt.is_tolerable))
         self.hidden = 0.0 if worst.is_tolerable else worst.loss
         gain = search.gain * min(1.0, reach / (search.step.length or 1.0)) / 2
         allowed = (
-            LOSS_OTHERWISE if is_final or outer.reach.setbacks else LOSS_AFTER_SUCCESS
+            LOSS_OTHERWISE if is_final or outer.radius.setbacks else LOSS_AFTER_SUCCESS
         ) * gain
-        is_open = self.hidden > allowed and self._runs < RUNS_PER_INPUT * worst.model.sizes.size + 2
+        is_open = (
+            self.hidden > allowed
+            and self._runs < MENDING_RUNS_PER_INPUT * worst.model.sizes.size + 2
+        )
         if is_open and (points := best_runs(worst, 1, reach)):
             box = worst.model.box
             before = len(box.memory.runs())
@@ -62,7 +65,7 @@ class Geometry:
         outer = self._outer
         outer.replace_model(
             outer.models.replaced(
-                outer.iterate.point, lambda maker, old: maker.renewed(old) if old is model else old
+                outer.point, lambda maker, old: maker.renewed(old) if old is model else old
             )
         )
         return True

@@ -9,7 +9,7 @@ from pyomo_tunable.sqp.accuracy.route import sufficient_rung
 from pyomo_tunable.sqp.accuracy.rung_errors import Errors, RungErrors
 
 # Two errors are the same if one is this share of the other.
-UNCHANGED = 0.9
+UNCHANGED_GAP = 0.9
 # Two runs at one level scatter if they differ by this share of its stated error.
 SCATTERS = 1e-2
 
@@ -38,9 +38,9 @@ class Knob:
         while rung < len(cheap):
             now = self._errors.stated(cheap[rung], x).value
             # A larger sample of a rare event may well report a larger error.
-            has_changed = np.minimum(now, before) < UNCHANGED * np.maximum(now, before)
+            has_changed = np.minimum(now, before) < UNCHANGED_GAP * np.maximum(now, before)
             if not now.any() or (gaps.value.any() and has_changed.any()):
-                self._has_fallen |= bool((now < UNCHANGED * before).any())
+                self._has_fallen |= bool((now < UNCHANGED_GAP * before).any())
                 self.is_exhausted = rung == len(rungs.boxes) - 1
                 break
             if rung >= goal:

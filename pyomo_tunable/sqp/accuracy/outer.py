@@ -13,6 +13,7 @@ from pyomo_tunable.sqp.accuracy.models import Models, can_anchor, surrogates_of
 from pyomo_tunable.sqp.accuracy.trust_radius import TrustRadius
 from pyomo_tunable.sqp.iterate import Iterate, Stepper
 from pyomo_tunable.sqp.progress import Progress
+from pyomo_tunable.sqp.search.merit import Merit
 from pyomo_tunable.sqp.termination.verdict import Termination
 
 # Retreats from iterates at which the true functions fail, in one solve.
@@ -39,8 +40,18 @@ class OuterIteration:
         self.progress = progress
         self.settings = stepper.settings
         self.rules = accuracy.rules
-        self.reach = TrustRadius()
+        self.radius = TrustRadius()
         self.refinements = self._retreats = 0
+
+    @property
+    def point(self) -> Point:
+        """The iterate's point."""
+        return self.iterate.point
+
+    @property
+    def merit(self) -> Merit:
+        """The merit function in use."""
+        return self.stepper.merit
 
     def start_at(self, x: Array) -> None:
         """Builds a model at ``x`` and makes that the next iterate."""
@@ -53,11 +64,11 @@ class OuterIteration:
         self.termination.forget_progress()
         self.accuracy.constant = 1.0
         self.start_at(x)
-        self.reach.reset(self.iterate.point)
+        self.radius.reset(self.point)
 
     def advance(self, iterate: Iterate, **step: Any) -> None:
         """Makes ``iterate`` the next outer iterate."""
-        merit = self.stepper.merit
+        merit = self.merit
         error = merit_error(iterate.point, merit, total_errors(iterate.point))
         self.progress.record(iterate, merit, error=error, refinements=self.refinements, **step)
         self.iterate, self.refinements = iterate, 0
@@ -69,11 +80,11 @@ class OuterIteration:
         if _rungs(self.iterate) > _rungs(before):  # another simulator, with merits of its own
             self.refinements = 0
             self.termination.forget_progress()
-            self.reach.reset(point)
+            self.radius.reset(point)
 
     def refine(self, decrease: float, trial: Array) -> None:
         """Builds a tighter model at the iterate, having found the last one wanting at ``trial``."""
-        point = self.iterate.point
+        point = self.point
         if self.refinements >= self.settings.max_refinements:
             worst, _ = max(
                 surrogates_of(point.model), key=lambda s: largest(total_errors(point)[s[1]])
@@ -81,13 +92,13 @@ class OuterIteration:
             detail = f"The error bound of block '{worst.box.block.name}' stayed too large."
             raise Stop(Status.REFINEMENT_LIMIT, detail)
         self.refinements += 1
-        self.accuracy.tighten(self.iterate, self.stepper.merit, decrease)
+        self.accuracy.tighten(self.iterate, self.merit, decrease)
         try:
             point = self.models.build(point.x, self.accuracy.tolerances, self.refinements, trial)
         except EvaluationError:
             return  # the model stays, and the next refinement tries again
-        merit = self.stepper.merit
-        if merit(point) > merit(self.iterate.point) + merit.round_off(point):
+        merit = self.merit
+        if merit(point) > merit(self.point) + merit.round_off(point):
             # The looser models were too hopeful, and no better one may ever reach their merit.
             self.termination.forget_progress()
         self.replace_model(point)
@@ -96,7 +107,7 @@ class OuterIteration:
         """Lowers the error at the iterate; by the true functions if the builder cannot."""
 
         def errors() -> Array:
-            point = self.iterate.point
+            point = self.point
             return total_errors(point) + slope_errors(point)
 
         before, iterate = errors(), self.iterate
@@ -106,7 +117,7 @@ class OuterIteration:
         self.refine(decrease, iterate.point.x if trial is None else trial)
         if (errors() < 0.9 * before).any() or _rungs(self.iterate) > _rungs(iterate):
             return
-        if can_anchor(self.iterate.point):
+        if can_anchor(self.point):
             self.anchor(for_good=True)
         elif not np.isfinite(errors()).all() and len(self.progress.history) > 1:
             self.retreat(EvaluationError("The surrogate's error bound is infinite at the iterate."))
@@ -114,13 +125,13 @@ class OuterIteration:
     def anchor(self, for_good: bool = False) -> None:
         """Corrects the model to agree with the true functions at the iterate."""
         try:
-            self.replace_model(self.models.anchored(self.iterate.point, for_good))
+            self.replace_model(self.models.anchored(self.point, for_good))
         except EvaluationError as error:
             self.retreat(error)
 
     def retreat(self, failure: EvaluationError) -> None:
         """Moves back towards the previous iterate from one at which the true functions fail."""
-        history, x = self.progress.history, self.iterate.point.x
+        history, x = self.progress.history, self.point.x
         if len(history) == 1:
             raise Stop(Status.START_FAILED, str(failure)) from failure
         while self._retreats < MAX_RETREATS:

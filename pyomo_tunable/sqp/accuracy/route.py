@@ -13,7 +13,7 @@ ORDER = 2 / 3
 # A cheap simulator that costs this share of the truth has nothing left to save.
 NOT_CHEAP = 0.5
 # Prices within this factor are alike.
-ALIKE = 1.2
+ALIKE_PRICES = 1.2
 
 
 def first_rung(rungs: Rungs, x: Array) -> int:
@@ -29,7 +29,7 @@ def first_rung(rungs: Rungs, x: Array) -> int:
             )
         return len(boxes) - 1
     # Of rungs that cost alike, the finest is the better buy.
-    alike = np.flatnonzero(prices[: len(rungs.cheap)] <= ALIKE * np.nanmin(prices))
+    alike = np.flatnonzero(prices[: len(rungs.cheap)] <= ALIKE_PRICES * np.nanmin(prices))
     first = int(alike.max(initial=0))
     paid = [place for place in range(first, len(boxes)) if boxes[place].is_paid(x)]
     return paid[0] if paid else first

@@ -15,7 +15,7 @@ from pyomo_tunable.sqp.accuracy.trend import Trend
 
 # Within this relative step the trend's Jacobians give its change in value, since a loose
 # integrator's values and Jacobians need not fit each other.
-SHORT_STEP = 1e-2
+JACOBIAN_ONLY_STEP = 1e-2
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,6 @@ class Tangent(Corrected):
     ) -> None:
         super().__init__(box, center, value)
         self.center_jacobian, self.trend = jacobian, trend
-        self.added: Any = None
 
     @property
     def shares(self) -> Array:
@@ -124,9 +123,9 @@ class Tangent(Corrected):
     def _trend_change(self, trend: Trend, x: Array) -> Array:
         """By the trend's Jacobians, where its values are further from them than a smooth one's."""
         change, step, distance = trend.change(x), x - self.center, self.distance(x)
-        if distance > SHORT_STEP:
+        if distance > JACOBIAN_ONLY_STEP:
             return change
         remainder = (trend.jacobian(x) - trend.center_jacobian) @ step / 2
         implied = trend.center_jacobian @ step + remainder
-        is_smooth = np.abs(change - implied) <= distance / SHORT_STEP * np.abs(remainder)
+        is_smooth = np.abs(change - implied) <= distance / JACOBIAN_ONLY_STEP * np.abs(remainder)
         return np.where(is_smooth, change, implied)

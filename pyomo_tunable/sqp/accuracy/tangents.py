@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.evaluation.blackbox import BlackBox
-from pyomo_tunable.evaluation.model import Source
+from pyomo_tunable.evaluation.model import Functions
 from pyomo_tunable.sqp.accuracy.block_models import BlockModel
 from pyomo_tunable.sqp.accuracy.tangent import Tangent
 from pyomo_tunable.sqp.accuracy.trend import Trend
@@ -24,10 +24,10 @@ class Tangents:
 
     def __init__(self, box: BlackBox, learner: Callable[[BlackBox], Any]) -> None:
         self.box = box
-        self.lower: Source | None = None
+        self.lower: Functions | None = None
         self._new_learner = learner
         self._whole = learner(box)
-        self._lacking: tuple[Source | None, Any] = (None, None)
+        self._lacking: tuple[Functions | None, Any] = (None, None)
 
     def build(self, x: Array, *_: Any) -> Tangent:
         box = self.box
@@ -101,7 +101,7 @@ class Unmodelled:
     """Makes ``Itself``, for a simulator that is too cheap or too large to be worth a model."""
 
     box: BlackBox
-    lower: Source | None = None
+    lower: Functions | None = None
 
     def build(self, x: Array, *_: Any) -> Itself:
         return Itself(self.box, x)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.errors import EvaluationError
-from pyomo_tunable.evaluation.model import Source
+from pyomo_tunable.evaluation.model import Functions
 
 # A share of the trend is fitted once there are this many runs.
 RUNS_FOR_SHARE = 2
@@ -19,13 +19,13 @@ class Trend:
     says by failing that a step goes too far.
     """
 
-    def __init__(self, source: Source, center: Array, is_binding: bool = False) -> None:
+    def __init__(self, source: Functions, center: Array, is_binding: bool = False) -> None:
         self.source, self.center, self._is_binding = source, center, is_binding
         self.center_value, self.center_jacobian = source.value(center), source.jacobian(center)
         self._latest = center, self.center_jacobian
 
     @classmethod
-    def of(cls, source: Source | None, center: Array) -> "Trend | None":
+    def of(cls, source: Functions | None, center: Array) -> "Trend | None":
         """The trend, if there is a source and it works at ``center``."""
         try:
             return None if source is None else cls(source, center)

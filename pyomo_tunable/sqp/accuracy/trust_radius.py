@@ -48,7 +48,7 @@ class TrustRadius:
             return
         self._recent.append(ACCEPTED * distance)
         self.length = max(self.length, ACCEPTED * distance)
-        if any(getattr(source, "added", None) for source in found.model.sources):
+        if any(source.added for source, _ in surrogates_of(found.model)):
             self.length = min(self.length, EXTRAPOLATION * max(self._recent))
 
     @property

@@ -23,7 +23,7 @@ from pyomo_tunable.sqp.iterate import Stepper
 from pyomo_tunable.sqp.resumption.design import first_path
 
 # A first run is like the stored one if it misses it by this share of its way from the start.
-ALIKE = 0.25
+ALIKE_MOVES = 0.25
 # The solves that a later one may take further.
 UNFINISHED = (
     Status.ITERATION_LIMIT,
@@ -33,7 +33,7 @@ UNFINISHED = (
     Status.CHECKPOINT_FAILED,
 )
 # A finished solve waits for a spare run until that has taken this multiple of the usual time.
-PATIENCE = 1.5
+STORED_PATIENCE = 1.5
 
 
 def resume(model: Model, iterate: Callable[[list[Array]], NoReturn]) -> NoReturn:
@@ -56,7 +56,7 @@ def _wind_up(box: BlackBox, ending: BaseException) -> None:
     status = ending.status if isinstance(ending, Stop) else None
     is_finished = isinstance(ending, Stop | EvaluationError) and status not in UNFINISHED
     is_urgent = isinstance(ending, KeyboardInterrupt | SystemExit) or status is Status.INTERRUPTED
-    box.workers.finish(0.0 if is_urgent else PATIENCE if is_finished else math.inf)
+    box.workers.finish(0.0 if is_urgent else STORED_PATIENCE if is_finished else math.inf)
     if is_finished and not is_urgent:
         with suppress(Stop):  # no result is lost with this entry
             box.memory.end(retry=status is not Status.OPTIMAL)
@@ -101,7 +101,7 @@ def _stored_path(model: Model, departed: BlackBox, wanted: Array | None) -> list
     if not began_alike and wanted is not None and departed.memory.runs():
         first, start = departed.memory.runs()[0].x, path[0][departed.block.inputs]
         miss, way = (np.linalg.norm((wanted - x) / departed.sizes) for x in (first, start))
-        began_alike = bool(miss < ALIKE * way)
+        began_alike = bool(miss < ALIKE_MOVES * way)
     if not began_alike or not any(paths):
         return path
     for back in range(min(len(p) for p in paths if p), 0, -1):

@@ -31,7 +31,7 @@ class DecreaseCheck:
         self._closest = min(self._closest, outer.iterate.distance)
         if self._noise.has_found_noise(region, candidate.iterate.point, found):
             outer.replace_model(outer.models.renewed(region.center) or region.center)
-            outer.reach.reset(outer.iterate.point)
+            outer.radius.reset(outer.point)
             return True
         if region.decrease(found) >= outer.settings.a1 * decrease - region.doubt(found):
             return False
@@ -41,8 +41,8 @@ class DecreaseCheck:
             and outer.stepper.assess(found).distance <= HALVING * self._closest
         ):
             return False
-        outer.reach.shorten(region.distance(candidate.iterate.point))
-        setbacks, renewed = outer.reach.setbacks, outer.models.renewed(region.center)
+        outer.radius.shorten(region.distance(candidate.iterate.point))
+        setbacks, renewed = outer.radius.setbacks, outer.models.renewed(region.center)
         if renewed is not None:
             outer.replace_model(renewed)
         if setbacks > 2 and renewed is not None and can_anchor(renewed):

@@ -21,7 +21,7 @@ DISTINCT = 0.1
 # its equations.
 MOST_MIXED = 3.0
 # Given slopes are right to this share of their terms.
-ROUND_OFF = 1e-12
+SLOPE_ROUND_OFF = 1e-12
 # Differences are off by about this multiple of their step, or of its square if they are central.
 TRUNCATION = 30.0
 
@@ -60,13 +60,13 @@ def without_dependent_rows(linear: Linearization) -> Linearization:
             # Rows that agree only where they are met differ in proportion to the distance.
             # Beyond one size that tells nothing, as sizes that are too small look the same.
             share = min(distance, DISTINCT) if distance <= 1 else 0.0
-            error = ROUND_OFF * weight + share * min(weight, MOST_MIXED * terms[i])
+            error = SLOPE_ROUND_OFF * weight + share * min(weight, MOST_MIXED * terms[i])
             error += np.abs(mix) @ noise
             algebraic = basis[~(mixes @ by_output).any(axis=1)]
             error += SURE * _slope_error(linear, mix @ by_output, algebraic)
             slack = error * distance + np.abs(mix) @ noise
             is_dependent[i] = length <= error and abs(mix @ gaps) <= slack
-        if is_equality[i] and not is_dependent[i] and length > ROUND_OFF * weight:
+        if is_equality[i] and not is_dependent[i] and length > SLOPE_ROUND_OFF * weight:
             basis, mixes = np.vstack([basis, rest / length]), np.vstack([mixes, mix / length])
             distance = float(np.linalg.norm(mixes @ np.nan_to_num(gaps, posinf=0, neginf=0)))
     if not is_dependent.any():

@@ -10,7 +10,7 @@ from pyomo_tunable.sqp.search.line_search import LineSearch
 from pyomo_tunable.sqp.termination.precision import simulated
 
 # By this factor the size must exceed the local one.
-FAR = 1e3
+FAR_TOO_LARGE = 1e3
 
 
 class FarStart:
@@ -29,10 +29,10 @@ class FarStart:
     ) -> Point | None:
         point, sizes = iterate.point, iterate.linear.sizes
         boxes = [box for box in simulated(point) if box.block.jacobian is None]
-        if not (boxes and sizes.max() > FAR):
+        if not (boxes and sizes.max() > FAR_TOO_LARGE):
             return None
         problem = point.model.problem
-        is_far = sizes > FAR * local_sizes(problem, point.x, sizes)
+        is_far = sizes > FAR_TOO_LARGE * local_sizes(problem, point.x, sizes)
         is_far &= (problem.lower < point.x) & (point.x < problem.upper)
         is_far &= sizes <= abs(problem.start)
         if self._resized_at is not None and np.array_equal(point.x, self._resized_at):

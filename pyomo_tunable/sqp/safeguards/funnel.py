@@ -14,7 +14,7 @@ from pyomo_tunable.sqp.search.line_search import LineSearch
 # A violation may be this multiple of its row's size at the last iterate within that share of it.
 WIDTH, NEARLY_FEASIBLE = 3.0, 0.03
 # After a feasible iterate, one that a step of this length cannot mend may grow by that factor.
-FAR, GROWTH = 0.01, 2.0
+MENDING_STEP, VIOLATION_GROWTH = 0.01, 2.0
 
 
 class Funnel:
@@ -63,5 +63,5 @@ def _widths(reached: Iterate, now: Iterate, was_feasible: bool) -> Array:
         * max(largest(now.linear.sizes / linear.sizes), 1) ** 2
     )
     widths, missed = np.where(widths > 0, widths, np.inf), violations(now.point)
-    is_far = (missed > FAR * now.linear.row_norms) & was_feasible
-    return np.where(is_far, np.minimum(widths, GROWTH * missed), widths)
+    is_far = (missed > MENDING_STEP * now.linear.row_norms) & was_feasible
+    return np.where(is_far, np.minimum(widths, VIOLATION_GROWTH * missed), widths)

@@ -10,7 +10,7 @@ from pyomo_tunable.sqp.iterate import Iterate
 from pyomo_tunable.sqp.step.curvature import has_large_block
 
 # The share of the residual to leave: this multiple of the last outer step's, within these limits.
-MARGIN, LEAST_SHARE, LARGEST_SHARE = 0.3, 0.02, 0.3
+INNER_MARGIN, LEAST_SHARE, LARGEST_SHARE = 0.3, 0.02, 0.3
 # The share for the first model that is corrected by the true functions, whose worth is not known.
 UNTESTED_SHARE = 0.15
 # A model that is not corrected by them gets so many steps. Then they are to judge it.
@@ -40,4 +40,4 @@ def _share(iterate: Iterate, history: Sequence[Iteration]) -> float:
     if is_anchored(iterate.point) and not before.costs.simulations:
         return UNTESTED_SHARE
     rate = last.kkt_residual / before.kkt_residual
-    return float(np.clip(MARGIN * rate, LEAST_SHARE, LARGEST_SHARE))
+    return float(np.clip(INNER_MARGIN * rate, LEAST_SHARE, LARGEST_SHARE))

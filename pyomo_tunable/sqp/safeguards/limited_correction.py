@@ -14,7 +14,7 @@ from pyomo_tunable.sqp.step.limited_memory import bfgs_correction, memory_for
 from pyomo_tunable.sqp.step.structured import LowRank, StructuredHessian
 
 # Two surrogates share an error if their misses of each other's Jacobian agree to this share.
-SHARED = 0.5
+SHARED_MISS = 0.5
 # With more entries than this, even the shortest memory would be too large.
 LARGEST_JACOBIAN = 2_000_000
 
@@ -70,7 +70,7 @@ class LimitedCorrection:
         except EvaluationError:
             expected = claimed.jacobian
         # A builder may have mended the error, and amending its surrogate would then spoil it.
-        clear &= self._norms(expected - claimed.jacobian) <= SHARED * miss
+        clear &= self._norms(expected - claimed.jacobian) <= SHARED_MISS * miss
         if not clear.any():
             self._secants.clear()
             self.added = None

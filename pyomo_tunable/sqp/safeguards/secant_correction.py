@@ -8,12 +8,12 @@ from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.blackbox import BlackBox
 from pyomo_tunable.evaluation.resolution import CLEAR
 from pyomo_tunable.sqp.accuracy.tangent import AddedCurvature, Remainder, Tangent
-from pyomo_tunable.sqp.safeguards.limited_correction import SHARED, LimitedCorrection
+from pyomo_tunable.sqp.safeguards.limited_correction import SHARED_MISS, LimitedCorrection
 from pyomo_tunable.sqp.step.curvature import MAX_DENSE_INPUTS
 from pyomo_tunable.sqp.step.quasi_newton import QuasiNewton, change_at_end
 
 # The most numbers that a block's Hessians, one for each output, may hold.
-MAX_ENTRIES = 4_000_000
+MAX_HESSIAN_ENTRIES = 4_000_000
 # An error whose measured order is this close to 2 is quadratic: possibly, and surely.
 POSSIBLY, SURELY = 0.5, 0.1
 # An estimate is used if it would have left no more than this share of the last miss.
@@ -30,7 +30,7 @@ class SecantCorrection:
     """
 
     def __init__(self, outputs: int, inputs: int) -> None:
-        self._affordable = outputs * inputs**2 <= MAX_ENTRIES
+        self._affordable = outputs * inputs**2 <= MAX_HESSIAN_ENTRIES
         self._sizes = np.ones(inputs)
         self._lacking, self._whole = QuasiNewton(outputs, inputs), QuasiNewton(outputs, inputs)
         self._estimates: tuple[Array, Array] | None = None
@@ -92,7 +92,7 @@ class SecantCorrection:
         except EvaluationError:
             return np.ones(len(miss), dtype=bool)
         backwards = old.center_jacobian - new.center_jacobian - claimed
-        return self._norms(backwards + miss) <= SHARED * self._norms(miss)
+        return self._norms(backwards + miss) <= SHARED_MISS * self._norms(miss)
 
     def _norms(self, jacobian: Array) -> Array:
         return np.linalg.norm(jacobian * self._sizes, axis=1)

@@ -36,7 +36,7 @@ def bend(search: LineSearch, trial: Point, alpha: float) -> tuple[Array, float] 
     missed = _beyond_tangent(origin, trial.x - origin.x, trial.constraints)
     if (arc := _arc(search, missed, alpha)) is None:
         return None
-    return arc, min(reached, trial.objective - step.duals[origin.x.size :] @ missed + charge)
+    return arc, min(reached, float(trial.objective - step.duals[origin.x.size :] @ missed + charge))
 
 
 def _beyond_tangent(origin: Point, change: Array, constraints: Array) -> Array:
@@ -44,7 +44,7 @@ def _beyond_tangent(origin: Point, change: Array, constraints: Array) -> Array:
 
 
 def _arc(search: LineSearch, missed: Array, alpha: float) -> Array | None:
-    """What to add to the step, times alpha squared, if the constraints also change by ``missed``."""
+    """What to add to the step, times alpha squared, if constraints also change by ``missed``."""
     step = search.step
     if step.resolve is None or not (missed.any() and np.isfinite(missed).all()):
         return None

@@ -11,7 +11,7 @@ from pyomo_tunable.sqp.step.direction import Step
 from pyomo_tunable.sqp.step.subproblem import Linearization
 
 # The shares of the violation that the step has to mend, until the cuts leave it a way.
-SHARES = (1.0, 0.3, 0.03)
+MENDED_SHARES = (1.0, 0.3, 0.03)
 
 
 def cut_step(
@@ -46,7 +46,7 @@ def cut_step(
         )
 
     lower, upper = cut.lower, cut.upper
-    for share in SHARES:
+    for share in MENDED_SHARES:
         cut = copy.copy(cut)
         cut.lower = np.where((lower > 0) | cut.is_equality, share * lower, lower)
         cut.upper = np.where((upper < 0) | cut.is_equality, share * upper, upper)

@@ -9,13 +9,13 @@ from pyomo_tunable.sqp.termination.findings import Findings
 from pyomo_tunable.sqp.termination.trials import Surroundings
 
 # The latest runs within this distance are compared with the tangent.
-RECENT_RUNS, NEAR = 20, 0.05
+RECENT_RUNS, TANGENT_REACH = 20, 0.05
 # A slope is suspect if it is off by this share of its output's size.
-SUSPECT = 1e-3
+SUSPECT_SLOPE_ERROR = 1e-3
 # Where no second Jacobian tells, curvature may be this multiple of the output's size.
 CURVATURE = 10.0
 # The length of the central differences that test a suspicion, and how well their sides must agree.
-DIFFERENCE, AGREEMENT = 1e-4, 0.1
+DIFFERENCE, SIDES_AGREEMENT = 1e-4, 0.1
 
 
 def audit(around: Surroundings, findings: Findings) -> None:
@@ -44,7 +44,7 @@ class _Tangent:
         self._value, self._jacobian = box.value(x), box.compact_jacobian(x)
         self._output_sizes = output_sizes
         for run in box.memory.runs()[-RECENT_RUNS:]:
-            if NEAR < largest((run.x - x) / sizes) <= 1:
+            if TANGENT_REACH < largest((run.x - x) / sizes) <= 1:
                 change = np.abs(run.arrays["result"] - self._value)
                 self._output_sizes = np.maximum(self._output_sizes, change)
         self._noise = CLEAR * box.noise(self._value) + 1e-11 * np.abs(self._value)
@@ -55,13 +55,15 @@ class _Tangent:
         worst, found = 0.0, None
         for run in self._box.memory.runs()[-RECENT_RUNS:]:
             step = run.x - self._x
-            if not 0 < (distance := largest(step / self._sizes)) <= NEAR:
+            if not 0 < (distance := largest(step / self._sizes)) <= TANGENT_REACH:
                 continue
             change = self._jacobian @ step
             bend = CURVATURE * self._output_sizes * distance**2
             if self._box.knows("jacobian", run.x):
                 bend = np.abs(self._box.compact_jacobian(run.x) @ step - change)
-            excuse = bend + self._noise + SUSPECT * distance * self._output_sizes + 1e-300
+            excuse = (
+                bend + self._noise + SUSPECT_SLOPE_ERROR * distance * self._output_sizes + 1e-300
+            )
             ratios = np.abs(run.arrays["result"] - self._value - change) / excuse
             if ratios.max() > 1 and distance > worst:
                 worst, found = distance, (int(ratios.argmax()), step / self._sizes / distance)
@@ -82,11 +84,13 @@ class _Tangent:
             (y - self._value)[output] / t - slope for y, t in zip(found, multiples, strict=True)
         ]
         low, high = sorted(misses, key=abs)
-        least = SUSPECT * DIFFERENCE * self._output_sizes[output] + self._noise[output]
+        least = SUSPECT_SLOPE_ERROR * DIFFERENCE * self._output_sizes[output] + self._noise[output]
         if abs(high) <= least:
             return 0.0, False
-        is_wrong = abs(high - low) <= AGREEMENT * abs(high)
-        return is_wrong * (high + low) / (2 * DIFFERENCE), abs(low) <= AGREEMENT**2 * abs(high)
+        is_wrong = abs(high - low) <= SIDES_AGREEMENT * abs(high)
+        return is_wrong * (high + low) / (2 * DIFFERENCE), abs(low) <= SIDES_AGREEMENT**2 * abs(
+            high
+        )
 
     def wrong_entry(self, output: int, direction: Array, error: float) -> str:
         """Finds the input that has most of the ``error`` by bisection, and says so."""

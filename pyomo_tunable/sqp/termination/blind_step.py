@@ -9,7 +9,7 @@ from pyomo_tunable.sqp.search.line_search import LineSearch
 from pyomo_tunable.sqp.termination.evidence import is_stationary
 from pyomo_tunable.sqp.termination.trials import Surroundings
 
-MULTIPLES = (1.0, 2.0, 4.0)
+BLIND_MULTIPLES = (1.0, 2.0, 4.0)
 
 
 class BlindStep:
@@ -37,7 +37,7 @@ class BlindStep:
         if status is not Status.NOISY or self._is_spent:
             return None
         self._is_spent = True
-        ends = filter(None, around.run([multiple * step for multiple in MULTIPLES]))
+        ends = filter(None, around.run([multiple * step for multiple in BLIND_MULTIPLES]))
         feasible = [end for end in ends if (violations(end) <= iterate.wanted_violations).all()]
         best = min([point, *feasible], key=lambda end: end.objective)
         return None if best is point else best

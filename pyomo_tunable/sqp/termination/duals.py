@@ -18,7 +18,7 @@ def with_all_duals(around: Surroundings) -> Iterate:
         return iterate
     rows, duals = linear.size + np.array(kept), iterate.duals.copy()
     duals[rows] = np.nan
-    if getattr(around.truth.problem.algebra, "wants_duals", False):
+    if around.truth.problem.wants_duals:
         accuracy = max(around.resolution / (around.variation or np.inf), 1e3 * EPSILON)
         length, projector = min(accuracy**0.5, NEARBY), Projector(around.held)
         steps = [projector.least_norm(length * np.eye(1, duals.size, row)[0]) for row in rows]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pyomo_tunable.arrays import EPSILON, largest
-from pyomo_tunable.sqp.iterate import Iterate, has_estimates
+from pyomo_tunable.sqp.iterate import Iterate
 from pyomo_tunable.sqp.optimality import NOISE_SPAN, output_noise, violations
 from pyomo_tunable.sqp.search.line_search import LineSearch
 
@@ -31,7 +31,7 @@ def is_stationary(iterate: Iterate, search: LineSearch | None) -> bool:
         witness = (
             nears_zero
             or search.is_newton
-            or has_estimates(point)
+            or point.model.has_estimates
             or iterate.local_stationarity <= NEARLY_STATIONARY
         )
     else:

@@ -82,11 +82,11 @@ def warnings(iterate: Iterate, findings: Findings) -> list[str]:
                 f"Block '{block.name}': near the last point, {_listed(names)} had no effect on the "
                 "outputs. That may be a plateau; another start may find a better answer."
             )
-    if (name := getattr(problem.algebra, "row_name", None)) and iterate.feasible:
+    if iterate.feasible:
         rows = np.flatnonzero(freed_rows(iterate.linear)).tolist()
         found += [
-            f"The constraint {name(row)} is redundant at the last point, so its dual is 0."
-            for row in rows[:NAMED]
+            f"The constraint {name} is redundant at the last point, so its dual is 0."
+            for name in map(problem.row_name, rows[:NAMED])
         ]
     return [sentence for sentence in found if sentence]
 

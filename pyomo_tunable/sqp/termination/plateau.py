@@ -8,9 +8,9 @@ from pyomo_tunable.sqp.optimality import violations
 from pyomo_tunable.sqp.termination.trials import NEARBY, Surroundings, inwards
 
 # A violation has not responded if it has changed by less than this share.
-UNCHANGED = 1e-8
+UNCHANGED_VIOLATION = 1e-8
 # The lengths at which each input is tried, both ways, and the most inputs for which that is done.
-LENGTHS, MOST_INPUTS = (1.0, 10.0), 100
+TRIED_LENGTHS, MOST_TRIED_INPUTS = (1.0, 10.0), 100
 
 
 def saturated_rows(around: Surroundings) -> Mask:
@@ -20,7 +20,7 @@ def saturated_rows(around: Surroundings) -> Mask:
     if is_flat.any() and around.truth.boxes:
         (found,) = around.run([inwards(iterate) * iterate.linear.sizes / around.sizes])
         if found is not None:
-            return is_flat & (np.abs(violations(found) - missed) <= UNCHANGED * missed)
+            return is_flat & (np.abs(violations(found) - missed) <= UNCHANGED_VIOLATION * missed)
     return np.zeros(missed.size, dtype=bool)
 
 
@@ -34,8 +34,8 @@ def way_off(around: Surroundings, rows: Mask, first: Point) -> Point | None:
     if share(first) < 1 - NEARBY:
         return first
     inputs = np.unique(np.concatenate([box.block.inputs for box in around.truth.boxes]))
-    axes = [np.eye(1, first.x.size, i)[0] for i in inputs[: MOST_INPUTS + 1].tolist()]
-    for length in LENGTHS if len(axes) <= MOST_INPUTS else ():
+    axes = [np.eye(1, first.x.size, i)[0] for i in inputs[: MOST_TRIED_INPUTS + 1].tolist()]
+    for length in TRIED_LENGTHS if len(axes) <= MOST_TRIED_INPUTS else ():
         ends = filter(None, around.run([way * length * axis for axis in axes for way in (1, -1)]))
         if (best := min(ends, key=share, default=None)) and share(best) < 1 - NEARBY:
             return best

@@ -14,7 +14,6 @@ from pyomo_tunable.arrays import Array, Mask, largest
 from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.evaluation.resolution import CLEAR
-from pyomo_tunable.sqp.iterate import has_estimates
 from pyomo_tunable.sqp.optimality import constraint_noise, constraint_round_off
 from pyomo_tunable.sqp.step.kkt import Projector
 from pyomo_tunable.sqp.termination.findings import Findings, weightiest
@@ -25,7 +24,7 @@ WANTED_RISE, SHORTEST, LONGEST = 1e-5, 1e-3, 0.3
 # The run off the active rows is this short, if noise allows, so that it jumps over no thin layer.
 JUST_INSIDE = 1e-5
 # A rise is as expected if it is off by less than this share.
-AGREEMENT = 0.3
+RISE_AGREEMENT = 0.3
 # Over this share of a step, a kink still rises in proportion, and a smooth function far less.
 CLOSER = 1 / 8
 # A kink has to show over this many such steps, as far as the noise lets it.
@@ -82,7 +81,7 @@ class Poll:
         axes = np.array([projector.project(np.eye(1, size, i)[0]) for i in places.tolist()])
         basis, triangle, _ = linalg.qr(axes.T, mode="economic", pivoting=True)
         basis = basis[:, np.abs(np.diag(triangle)) > 1e-8]
-        if around.hessian is not None and has_estimates(around.point):
+        if around.hessian is not None and around.point.model.has_estimates:
             basis = basis @ np.linalg.eigh(basis.T @ around.hessian @ basis)[1]
         wanted = max(CLEAR * around.slight(), WANTED_RISE * around.variation)
         slopes, lines = around.slopes(around.point), []
@@ -100,14 +99,14 @@ class Poll:
         Such an error can make dependent rows look independent, and hide a free direction.
         """
         around, point, size = self._around, self._around.point, self._around.linear.size
-        if (found := line.points.get(1.0)) is None or not has_estimates(point):
+        if (found := line.points.get(1.0)) is None or not point.model.has_estimates:
             return None
         try:
             expected = point.model.at(found.x)
         except EvaluationError:
             return None
-        allowed = AGREEMENT * np.abs(expected.constraints - point.constraints)
-        most = AGREEMENT * largest(around.linear.rows(line.step) * around.held.held)
+        allowed = RISE_AGREEMENT * np.abs(expected.constraints - point.constraints)
+        most = RISE_AGREEMENT * largest(around.linear.rows(line.step) * around.held.held)
         allowed += min(largest(line.step) ** 1.5, most) / around.linear.row_scale[size:]
         allowed += constraint_noise(point) + constraint_round_off(point)
         is_off = around.held.constraints & (
@@ -143,7 +142,7 @@ class Poll:
         around, linear = self._around, self._around.linear
         by_output = abs(around.point.derivatives.constraints_by_output)
         is_fitted = (
-            around.held.constraints & (by_output.sum(axis=1) > 0) & has_estimates(around.point)
+            around.held.constraints & (by_output.sum(axis=1) > 0) & around.point.model.has_estimates
         )
         noise = constraint_noise(around.point) * linear.row_scale[linear.size :]
         changes = np.clip(CLEAR * noise, JUST_INSIDE, NEARBY) * (is_fitted & (is_fitted.sum() > 1))
@@ -165,8 +164,7 @@ class Poll:
     def _are_clipped(self) -> Mask:
         """The rows that show nothing on their inner side, and so are tested from the outer one."""
         point = self._around.point
-        sources: list = point.model.sources
-        is_clipped = [getattr(source, "box", source).domain.is_clipped for source in sources]
+        is_clipped = [source.box.domain.is_clipped for source in point.model.sources]
         uses = abs(point.derivatives.constraints_by_output) @ np.concatenate(is_clipped)
         return np.append(np.zeros(point.x.size), uses) > 0
 
@@ -193,7 +191,7 @@ class Poll:
         if (found := line.points.get(1.0)) is None:
             return line.is_off
         step = (found.x - around.point.x) / around.sizes
-        if has_estimates(around.point):
+        if around.point.model.has_estimates:
             try:
                 expected = around.rise(around.point.model.at(found.x), line.duals)
             except EvaluationError:
@@ -204,7 +202,7 @@ class Poll:
             expected = 0.0 if around.hessian is None else float(step @ around.hessian @ step) / 2
         is_near = (
             abs(line.rises[1.0] - expected)
-            <= AGREEMENT * abs(expected)
+            <= RISE_AGREEMENT * abs(expected)
             + line.is_off * around.slight() * NEARBY
             + around.resolution
         )

@@ -6,7 +6,7 @@ from pyomo_tunable.errors import EvaluationError
 from pyomo_tunable.evaluation.blackbox import BlackBox
 from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.result import Status, Stop
-from pyomo_tunable.sqp.iterate import Iterate, Stepper, has_estimates
+from pyomo_tunable.sqp.iterate import Iterate, Stepper
 from pyomo_tunable.sqp.optimality import violations
 from pyomo_tunable.sqp.search.line_search import LineSearch
 from pyomo_tunable.sqp.termination.evidence import (
@@ -22,8 +22,7 @@ MAX_NOISE_MEASUREMENTS = 3
 
 def simulated(point: Point) -> list[BlackBox]:
     """The true functions behind a point, whether it has their values or a surrogate's."""
-    boxes: list = [getattr(source, "box", source) for source in point.model.sources]
-    return [box for box in boxes if box.block.value is not None]
+    return [s.box for s in point.model.sources if s.box.block.value is not None]
 
 
 def differenced(point: Point) -> list[BlackBox]:
@@ -35,7 +34,7 @@ def is_beyond_differences(iterate: Iterate, search: LineSearch) -> bool:
     """Whether the step is finer than the present finite differences can guide."""
     x, step, boxes = iterate.point.x, np.abs(search.step.direction), differenced(iterate.point)
     is_met = (violations(iterate.point) <= iterate.wanted_violations).all()
-    is_estimated = bool(boxes) or has_estimates(iterate.point)
+    is_estimated = bool(boxes) or iterate.point.model.has_estimates
     return (is_estimated and is_met and is_gain_unresolved(iterate, search)) or any(
         not box.differences.central
         and (
@@ -48,8 +47,7 @@ def is_beyond_differences(iterate: Iterate, search: LineSearch) -> bool:
 
 def to_central_differences(point: Point) -> bool:
     """Moves the blocks that have forward differences to central ones. True if there were any."""
-    sources: list = point.model.sources
-    fitted = [source.box for source in sources if getattr(source, "is_estimate", False)]
+    fitted = [source.box for source in point.model.sources if source.is_estimate]
     return bool(sum(box.use_central_differences() for box in simulated(point) if box not in fitted))
 
 

@@ -21,8 +21,8 @@ FALLEN, NEAR = 1e-2, 0.1
 # A direction counts as explored if it has this share in the steps to the witnesses.
 EXPLORED = 1e-6
 # A probe that changes a slope by less than this share of it is lengthened by that factor.
-UNCHANGED, STRIDE = 1e-3, 1e3
-MAX_TRIALS = 6
+UNCHANGED_SLOPE, LENGTHENING_OF_PROBE = 1e-3, 1e3
+MAX_PROBE_RUNS = 6
 
 
 class Probe:
@@ -127,7 +127,7 @@ class Probe:
         """Runs along ``step``, and then along those of its entries that still lead downhill."""
         around, stepper, projector = self._around, self._stepper, Projector(self._around.held)
         point, slopes, trials = around.point, projector.project(self._slopes), list[Point]()
-        while len(trials) < MAX_TRIALS and (taken := around.along(step)).any():
+        while len(trials) < MAX_PROBE_RUNS and (taken := around.along(step)).any():
             try:
                 trial = point.model.differentiated_at(around.place(taken))
             except EvaluationError:
@@ -138,11 +138,15 @@ class Probe:
             self._note_idle(trial, taken)
             there = projector.project(around.slopes(trial))
             onward = (there * taken < 0) & (step != 0)
-            flat = onward & (np.abs(there - slopes) < UNCHANGED * np.abs(slopes))
+            flat = onward & (np.abs(there - slopes) < UNCHANGED_SLOPE * np.abs(slopes))
             flat &= np.abs(taken) > np.abs(step) / 10
             is_lower = around.rise(trial) < -around.slight(largest(taken))
-            if flat.any() and len(trials) < MAX_TRIALS and not (is_lower and largest(taken) < 1):
-                step = step * np.where(flat, STRIDE, 0.0)
+            if (
+                flat.any()
+                and len(trials) < MAX_PROBE_RUNS
+                and not (is_lower and largest(taken) < 1)
+            ):
+                step = step * np.where(flat, LENGTHENING_OF_PROBE, 0.0)
             elif is_lower:
                 self._findings.better = around.better(trial)
                 break

@@ -27,7 +27,7 @@ def refute(stepper: Stepper, around: Surroundings, findings: Findings) -> None:
     is_estimated = np.zeros(point.x.size, dtype=bool)
     for source, block in zip(sources, point.model.problem.blocks, strict=True):
         is_differenced = source in point.model.boxes and block.jacobian is None
-        is_estimated[block.inputs] |= is_differenced or getattr(source, "is_estimate", False)
+        is_estimated[block.inputs] |= is_differenced or source.is_estimate
     if is_estimated.any():
         Poll(around, is_estimated, findings).run()
     if findings.better is None:

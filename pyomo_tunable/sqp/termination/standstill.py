@@ -6,19 +6,19 @@ import numpy as np
 
 from pyomo_tunable.arrays import Array
 from pyomo_tunable.evaluation.model import Point
-from pyomo_tunable.sqp.iterate import Iterate, has_estimates
+from pyomo_tunable.sqp.iterate import Iterate
 from pyomo_tunable.sqp.optimality import violations
 from pyomo_tunable.sqp.search.line_search import LineSearch
 from pyomo_tunable.sqp.step.curvature import has_large_block
 
 # Iterations in a row that may improve neither the merit nor the residuals.
-PATIENCE = 6
+IDLE_ITERATIONS = 6
 # The same with a limited-memory Hessian, whose residuals fall slowly and not at every step.
 LIMITED_MEMORY_PATIENCE = 30
 # A gain below this share of the objective is no improvement.
 IDLE_GAIN = 1e-8
 # As many elastic steps of at most the first length have to lower the violation by the second share.
-SHORT_STEP, CREEP = 0.1, 1e-3
+CREEPING_STEP, CREEP = 0.1, 1e-3
 # At a kink, fitted models crawl: so many iterations for each variable gain less than that share.
 CRAWL, HEADWAY = 5, 1e-2
 
@@ -33,7 +33,7 @@ class Standstill:
         self._marked: Point | None = None
         self._latest: Array | None = None
         self._lowest: Point | None = None
-        self._creep: deque[Array] = deque(maxlen=PATIENCE + 1)
+        self._creep: deque[Array] = deque(maxlen=IDLE_ITERATIONS + 1)
 
     def has_come(self, iterate: Iterate, search: LineSearch) -> bool:
         """Takes in the next iterate. True if it and the last few have gained nothing."""
@@ -49,12 +49,12 @@ class Standstill:
         self._closest = min(self._closest, iterate.distance)
         self._lowest = iterate.point if gain > 0 else self._lowest
         is_large = has_large_block(iterate.point.model.problem)
-        patience = LIMITED_MEMORY_PATIENCE if is_large else PATIENCE
+        patience = LIMITED_MEMORY_PATIENCE if is_large else IDLE_ITERATIONS
         return self._idle >= patience or self._is_creeping(iterate, search)
 
     def is_crawling(self, iterate: Iterate, search: LineSearch) -> bool:
         """Whether fitted models have long neither gained much nor cut the residuals tenfold."""
-        if not has_estimates(iterate.point) or iterate.point.x is self._latest:
+        if not iterate.point.model.has_estimates or iterate.point.x is self._latest:
             return False
         is_headway = iterate.distance < self._mark / 10 or (
             self._marked is None
@@ -66,7 +66,7 @@ class Standstill:
         return self._crawled > CRAWL * (iterate.point.x.size + 1)
 
     def _is_creeping(self, iterate: Iterate, search: LineSearch) -> bool:
-        if search.step.attainable is None or search.step.length > SHORT_STEP:
+        if search.step.attainable is None or search.step.length > CREEPING_STEP:
             self._creep.clear()
             return False
         self._creep.append(violations(iterate.point))

@@ -6,7 +6,6 @@ from pyomo_tunable.arrays import largest
 from pyomo_tunable.result import Status
 from pyomo_tunable.scaling.equilibration import reciprocal
 from pyomo_tunable.settings import Settings
-from pyomo_tunable.sqp.iterate import has_estimates
 from pyomo_tunable.sqp.optimality import output_noise
 from pyomo_tunable.sqp.search.line_search import LineSearch
 from pyomo_tunable.sqp.termination import evidence
@@ -87,7 +86,7 @@ def _is_within_roughness(around: Surroundings, search: LineSearch | None) -> boo
     iterate = around.iterate
     return (
         search is not None
-        and has_estimates(around.point)
+        and around.point.model.has_estimates
         and iterate.feasible
         and iterate.stationarity <= evidence.NEARLY_STATIONARY
         and search.gain <= around.slight()

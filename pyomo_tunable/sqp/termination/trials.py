@@ -45,12 +45,9 @@ def inwards(iterate: Iterate, signs: Array | float = 1.0) -> Array:
 
 def true_model(model: Model) -> Model:
     """``model`` with the true functions in place of every source that has them."""
-    sources: list = model.sources
-    boxes = [getattr(source, "box", source) for source in sources]
-    if all(box is source for box, source in zip(boxes, sources, strict=True)):
+    if len(model.boxes) == len(model.sources):
         return model
-    pairs = zip(boxes, sources, strict=True)
-    return Model(model.problem, [box if box.block.value else source for box, source in pairs])
+    return Model(model.problem, [s.box if s.box.block.value else s for s in model.sources])
 
 
 def evaluated(model: Model, points: Sequence[Array]) -> list[Point | None]:
