@@ -29,8 +29,8 @@ ZERO_SHARES = (0.003, 0.3)
 # A variable whose bounds keep it from zero is at most this many times its value. Without that,
 # such problems of Hock and Schittkowski take 5% more runs.
 MOST_ABOVE_VALUE = 2.0
-# A slope may be near zero by chance, so it enlarges a variable no more than this, or to its guessed
-# size. Without that, CUTEst's ORTHREGD and COSHFUN take three times the runs.
+# A slope may be near zero by chance, so it enlarges a variable no more than this; a constraint's
+# may also take it to its guessed size. Without a limit, CUTEst's ORTHREGD takes thrice the runs.
 MOST_ENLARGEMENT = 100.0
 # A slope that implies more than this multiple of the guessed size is the round-off of a zero.
 IMPLAUSIBLE = 1e13
@@ -159,7 +159,9 @@ class Scaling:
         own, is_first = np.clip(self._stated, reached, follows), not self._rows.any()
         dominant = self._dominant_moves(point, gradient, jacobian, own)
         is_known = dominant < IMPLAUSIBLE * np.maximum(self._guessed, own)
-        most = np.maximum(MOST_ENLARGEMENT * own, self._guessed)
+        most = np.maximum(
+            MOST_ENLARGEMENT * own, self._guessed * (dominant == self._by_constraints)
+        )
         least = np.minimum(DOMINANT_SHARE * np.where(is_known, dominant, 0.0), most)
         if (is_blank := self._stated == 0).any():
             least = np.where(is_blank, self._state_from_zero(dominant, is_known, is_first), least)

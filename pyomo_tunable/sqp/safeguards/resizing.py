@@ -1,5 +1,7 @@
 """Where the violation is stationary, enlarges the variables that are too small to mend it."""
 
+from itertools import product
+
 import numpy as np
 
 from pyomo_tunable.arrays import Array
@@ -8,13 +10,13 @@ from pyomo_tunable.evaluation.differences import along_axis
 from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.scaling.equilibration import reciprocal
 from pyomo_tunable.sqp.iterate import Iterate, Stepper
-from pyomo_tunable.sqp.optimality import violations
+from pyomo_tunable.sqp.optimality import output_noise, violations
 from pyomo_tunable.sqp.search.line_search import LineSearch
 from pyomo_tunable.sqp.termination import trials
 from pyomo_tunable.sqp.termination.evidence import is_violation_stationary
 
 FAR_OFF = 1e3
-MAX_RESIZINGS, MAX_SUSPECTS = 3, 10
+MAX_RESIZINGS = MAX_SUSPECTS = 10
 STRIDE, MAX_STRIDES = 30.0, 10
 
 
@@ -40,8 +42,10 @@ class Resizing:
         slopes = (signs * shares) @ point.derivatives.jacobian * sizes
         has_room = problem.upper - problem.lower > FAR_OFF * sizes
         suspects = np.flatnonzero(has_room & (slopes != 0) & (np.abs(slopes) < 1 / FAR_OFF))
-        for i in suspects[:MAX_SUSPECTS].tolist():
-            if (x := _mending(point, shares, i, -np.sign(slopes[i]) * sizes[i])) is not None:
+        # So faint a slope may have the wrong sign, where noise is in it.
+        ways = (-1, 1) if output_noise(point).any() else (-1,)
+        for i, way in product(suspects[:MAX_SUSPECTS].tolist(), ways):
+            if (x := _mending(point, shares, i, way * np.sign(slopes[i]) * sizes[i])) is not None:
                 self._count += 1
                 stepper.scaling.restate(np.arange(x.size) == i, np.abs(x - point.x))
                 stepper.restart()

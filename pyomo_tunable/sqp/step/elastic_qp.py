@@ -50,12 +50,15 @@ def solve_elastic(
     size, count = linear.size, prices.size
     identity, slacks = sparse.eye_array(count), np.zeros(2 * count)
     jacobian = sparse.hstack([sparse.csr_array(linear.jacobian), identity, -identity], format="csr")
-    cost = max(largest(prices), largest(gradient), 1e-300)
     (least, low), (most, high) = (
         np.split(end / radius, [size]) for end in (linear.lower, linear.upper)
     )
     # No step changes a row by 2 * size. A row that is further off would only enlarge its slack.
     low, high = np.minimum(low, 2 * size), np.maximum(high, -2 * size)
+    # The price of a row that no step can violate would only drown the others.
+    matters = (low > -(size**0.5)) | (high < size**0.5)
+    cost = max(largest(prices * matters), largest(gradient), 1e-300)
+    prices = np.minimum(prices, cost)
     costs = np.concatenate([gradient, prices, prices]) / cost
     lower = np.concatenate([np.maximum(least, -1.0), slacks, low])
     upper = np.concatenate([np.minimum(most, 1.0), slacks + np.inf, high])

@@ -6,10 +6,11 @@ from pyomo_tunable.arrays import largest
 from pyomo_tunable.result import Status
 from pyomo_tunable.scaling.equilibration import reciprocal
 from pyomo_tunable.settings import Settings
-from pyomo_tunable.sqp.optimality import output_noise
+from pyomo_tunable.sqp.optimality import STALE, output_noise
 from pyomo_tunable.sqp.search.line_search import LineSearch
 from pyomo_tunable.sqp.termination import evidence
 from pyomo_tunable.sqp.termination.findings import Findings, noisiest_output
+from pyomo_tunable.sqp.termination.precision import differenced
 from pyomo_tunable.sqp.termination.trials import Surroundings
 
 # A gain is negligible below the first share of the objective and of its variation, or below the
@@ -35,11 +36,13 @@ def status_of(
     search: LineSearch | None,
     findings: Findings,
     hidden: float,
+    level: float,
     settings: Settings,
 ) -> tuple[Status, str]:
     """The status of an iterate that nothing is left to try at, and the particulars.
 
-    ``hidden`` is the gain that the errors of estimated derivatives may conceal.
+    ``hidden`` is the gain that the errors of estimated derivatives may conceal. ``level`` is the
+    objective's largest magnitude so far: a variation far above it may come from a wrong size.
     """
     iterate, problem = around.iterate, around.point.model.problem
     is_stationary = evidence.is_stationary(iterate, search) or around.has_vanished()
@@ -51,9 +54,13 @@ def status_of(
         or _is_within_roughness(around, search)
     )
     has_slopes = all(block.jacobian or not block.value for block in problem.blocks)
-    unseen = 0.0 if is_stationary and has_slopes else max(evidence.objective_noise(iterate), hidden)
+    # Each free direction of a difference may hide as much as one run does.
+    freedom = max(around.held.free.sum() - around.held.constraints.sum(), 1)
+    blur = evidence.objective_noise(iterate) * (freedom if differenced(around.point) else 1)
+    unseen = 0.0 if is_stationary and has_slopes else max(blur, hidden)
     is_negligible = unseen <= max(
-        NEGLIGIBLE * min(around.variation, abs(around.point.objective)), FAINT * around.variation
+        NEGLIGIBLE * min(around.variation, abs(around.point.objective)),
+        FAINT * min(around.variation, STALE * level or np.inf),
     )
     # Slopes from noisy values may vanish by chance.
     doubt = 0.0 if has_slopes else unseen / max(1.0, abs(around.point.objective))
