@@ -15,13 +15,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from benchmarks import dressed
 from benchmarks import hock_schittkowski as hs
+from benchmarks.dresses import DRESSES
+from benchmarks.ladders import methods
+from benchmarks.ladders.__main__ import CASES
 from benchmarks.models.cases import measure as solve_others_model
 from benchmarks.traps import TRAPS, escapes
 from pyomo_tunable.sqp.accuracy.rules import ModelRules
 from pyomo_tunable.sqp.presets import PRESETS
 
-MOST_EVALUATIONS = 300
+MOST_EVALUATIONS = 200
 SECONDS = 10.0
 MODELS = [
     *(
@@ -32,6 +36,7 @@ MODELS = [
     *(f"pynumero/{name}" for name in ("exchanger_30", "grey_outputs", "grey_residuals", "tank")),
     *(f"cops/{name}" for name in ("chain_1000", "rocket_1000")),
 ]
+LADDERS = "chip_meshes bracket chip_conjugate_gradients reduced_basis batch_reactor sellar golf"
 
 Suite = tuple[list[str], Callable[[str], dict[str, Any] | None]]
 
@@ -42,6 +47,24 @@ def on_hock_schittkowski(row: str, first: int, stride: int) -> Suite:
         return found and found | {"solved": found["solved"] and found["status"] == "optimal"}
 
     return hs.problem_names()[first::stride], run
+
+
+def in_dresses(solver: str, stride: int) -> Suite:
+    """Each problem in one dress, taken in turn. Any status but a false one counts."""
+    names, dresses = hs.problem_names()[::stride], list(DRESSES)
+
+    def run(name: str) -> dict[str, Any] | None:
+        found = dressed.judged(name, dresses[names.index(name) % len(dresses)], solver, seed=1)
+        return found and found | {"solved": found["solved"] and not found["false"]}
+
+    return names, run
+
+
+def ladder(name: str) -> dict[str, Any]:
+    case = CASES[name]()
+    solve = methods.Solve(case)
+    found = solve.outcome(solve.ladder(methods.declared_costs(case)))
+    return {"solved": found.reason == "optimal", "evaluations": found.work}
 
 
 def others_model(name: str) -> dict[str, Any]:
@@ -56,13 +79,18 @@ def trap(name: str) -> dict[str, Any]:
 
 def suites_for(place: str) -> dict[str, Suite]:
     if place == "interpolates":
-        return {"six digits": on_hock_schittkowski("six-digits", 0, 6)}
+        return {"six digits": on_hock_schittkowski("six-digits", 0, 9)}
     if hasattr(ModelRules, place):
         rows = ("quadratic", "bound-too-large", "bias")
-        return {row: on_hock_schittkowski(row, first, 7) for first, row in enumerate(rows)}
+        return {row: on_hock_schittkowski(row, first, 5) for first, row in enumerate(rows)} | {
+            "ladders": (LADDERS.split(), ladder),
+            "dressed values": in_dresses("values", 8),
+        }
     return {
         "random units": on_hock_schittkowski("random-units", 0, 1),
-        "differences": on_hock_schittkowski("differences", 0, 1),
+        "differences": on_hock_schittkowski("differences", 0, 3),
+        "dressed": in_dresses("gradients", 1),
+        "dressed values": in_dresses("values", 8),
         "traps": (list(TRAPS), trap),
         "others' models": (MODELS, others_model),
     }
@@ -95,7 +123,7 @@ def main() -> None:
     arguments.results.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
-    hs.MAX_EVALUATIONS = MOST_EVALUATIONS
+    hs.MAX_EVALUATIONS = dressed.MOST_RUNS = MOST_EVALUATIONS
 
     def measured(name: str, title: str, suite: Suite) -> dict[str, Any]:
         with without(name):

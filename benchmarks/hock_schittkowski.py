@@ -53,13 +53,20 @@ Run = tuple[np.ndarray, int, str]
 
 
 def problem_names() -> list[str]:
+    return [name for name in _constrained(range(21), 20) if name.startswith("HS")]
+
+
+def larger_problem_names() -> list[str]:
+    return _constrained(range(21, 101), 130)
+
+
+def _constrained(variables: range, most_constraints: int) -> list[str]:
     table = files("optiprofiler.problem_libs.s2mpj") / "probinfo_python.csv"
     return [
         row["problem_name"]
         for row in csv.DictReader(table.read_text().splitlines())
-        if row["problem_name"].startswith("HS")
-        and int(row["dim"]) <= 20
-        and 0 < int(row["mcon"]) <= 20
+        if int(row["dim"]) in variables
+        and 0 < int(row["mcon"]) <= most_constraints
         and row["isfeasibility"] == "0"
     ]
 
@@ -314,7 +321,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", default=ROWS, help=", ".join(ROWS))
     parser.add_argument("--results", type=Path, default=Path("build/hock-schittkowski"))
+    parser.add_argument("--larger", action="store_true", help="CUTEst's of 21 to 100 variables")
     arguments = parser.parse_args()
+    names = larger_problem_names() if arguments.larger else problem_names()
     if unknown := set(arguments.rows) - set(ROWS):
         parser.error(f"unknown rows: {', '.join(unknown)}")
     arguments.results.mkdir(parents=True, exist_ok=True)
@@ -323,7 +332,7 @@ def main() -> None:
 
     def measured(row: str) -> dict[str, dict[str, Any]]:
         path = arguments.results / f"{row}.json"
-        return measure(path, problem_names(), lambda name: judged(Problem(name), row))
+        return measure(path, names, lambda name: judged(Problem(name), row))
 
     baseline = measured("ipopt")
     print("| row | solved | of those, optimal | false claims | evaluations / IPOPT's ", end="")
