@@ -77,6 +77,9 @@ TRAPS = {
     "far below its start": Trap(
         lambda x: [x[0] / 4e-9 + 4 / (1 + x[0] / 4e-9) - 1], [1e-4], (0, 1), 2, digits=17
     ),
+    "fades away": Trap(
+        lambda x: [np.exp(-x[0] * x[1]) + np.exp(-x[1] - x[2])], [1, 1, 1], FREE, 0, is_boxed=True
+    ),
     "coarse constraint": Trap(
         lambda x: [x[0] + x[1], round(0.02 / (x[0] * x[1]), 6) - 0.005],
         [1, 1],

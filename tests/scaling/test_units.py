@@ -261,3 +261,27 @@ def test_any_units_give_the_same_answer(random_problem, solve_box, seed, kind):
     changed = solve(10 ** rng.uniform(-9, 9, lower.size), shifts, 10 ** rng.uniform(-9, 9, count))
     assert changed[0] is status is Status.OPTIMAL
     assert changed[1] == approx(x, abs=1e-4)
+
+
+def test_an_output_that_explodes_within_wide_bounds():
+    def outputs(x):
+        return [0.2 * x[1] - 0.8 * x[0], np.exp(x[0]) - x[1]]
+
+    m = boxed([0, 1.05], (0, 100), outputs, outputs=("f", "g"))
+    m.limit = pyo.Constraint(expr=m.box.outputs["g"] <= 0)
+    info = pyo.SolverFactory("tunable_sqp").solve(m).solver
+    assert (info.reason, answer(m)) == ("optimal", approx([np.log(4), 4], rel=1e-4))
+    assert info.simulations <= 25
+
+
+def test_an_objective_that_starts_at_almost_zero_sizes_nothing(solve):
+    def outputs(x):
+        return [1e-10 + 3 * x[0] + 2 * x[1], x[0] + x[1] + x[0] * x[1] / 1e3]
+
+    def slopes(x):
+        return [[3, 2], 1 + x[::-1] / 1e3]
+
+    m = boxed([0, 0], (0, 1200), outputs, slopes, outputs=("f", "supply"))
+    m.demand = pyo.Constraint(expr=m.box.outputs["supply"] == 800)
+    assert solve(m).simulations <= 15
+    assert pyo.value(m.cost) == approx(2e3 * np.sqrt(10.8) - 5e3, rel=1e-6)

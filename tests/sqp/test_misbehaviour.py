@@ -56,7 +56,7 @@ def test_the_largest_of_several_limits_as_one_output(solve_boxed):
 
 
 def test_slightly_noisy_residuals_take_few_runs(solve_boxed, scatter):
-    for seed in range(4):
+    for seed in range(12):
         found = solve_boxed(
             [3, 3],
             lambda x, seed=seed: (
@@ -64,7 +64,7 @@ def test_slightly_noisy_residuals_take_few_runs(solve_boxed, scatter):
             ),
             lambda x, y: [sum(residual**2 for residual in y)],
         )
-        assert found.reason in ("optimal", "noisy") and found.runs <= 35
+        assert found.reason in ("optimal", "noisy") and found.runs <= 30
         assert found.x == approx([1.81, 2.55], abs=0.15)
 
 

@@ -139,7 +139,7 @@ class Termination:
         if (point := self._way_on(around, search, findings)) is not None:
             return point
         hidden = max(hidden, excuse_small_kink(around, findings))
-        level = max(abs(entry.objective) for entry in self._progress.history)
+        level = max((abs(entry.objective) for entry in self._progress.history), default=0.0)
         status, detail = status_of(around, search, findings, hidden, level, self._stepper.settings)
         if search is not None and (point := self._blind_step(around, search, status)) is not None:
             return point
