@@ -28,7 +28,7 @@ def exact_sqp(
         move = None
         if search is not None and not termination.is_dead_end(iterate, search):
             progress.check_limits()
-            move = search.backtrack(search.first_alpha)
+            move = search.backtrack(1.0)
         if search is not None and move is not None:
             stepper.accept(search, move)
             iterate = stepper.assess(move.point)

@@ -61,7 +61,6 @@ class StepRules:
         cuts: Gives further rows that the step has to keep.
         restore: Replaces the step.
         reweigh: Replaces the merit function's weights.
-        longest_trial: Shortens the line search's first trial.
         first_arc: Bends the line search from its first trial on.
         bend: Bends it after a trial was rejected.
     """
@@ -70,7 +69,6 @@ class StepRules:
     cuts: Callable[[Linearization], tuple[Array, Array] | None] = nothing
     restore: Callable[..., tuple[Step | None, Merit] | None] = nothing
     reweigh: Callable[..., Merit | None] = nothing
-    longest_trial: Callable[..., float | None] = nothing
     first_arc: Callable[[LineSearch, Curvature], Array | None] = nothing
     bend: Callable[..., Any] = nothing
 
@@ -235,7 +233,6 @@ class Stepper:
         self._was_feasible |= iterate.feasible
         search_rules = SearchRules(
             armijo=self.settings.armijo,
-            longest=rules.longest_trial(radius, exact) or np.inf,
             first_arc=lambda search: rules.first_arc(search, self._curvature),
             bend=rules.bend,
             trusts_parabola=iterate.settled or (iterate.feasible and is_first),

@@ -55,9 +55,8 @@ def _iterate(outer: OuterIteration, fallback: Fallback) -> NoReturn:
         # x_{k+1} by Algorithm 3, then tau_{k+1} and the model there.
         is_enough = outer.rules.inner_tolerance(outer.iterate, outer.progress.history)
         candidate = subminimize(region, cauchy, outer.iterate.distance, outer.stepper, is_enough)
-        if not outer.rules.confirm_early(outer, region, candidate):
-            _order_next_model(outer, region, candidate)
-            _advance(outer, region, candidate, geometry)
+        _order_next_model(outer, region, candidate)
+        _advance(outer, region, candidate, geometry)
 
 
 def _armijo_step(outer: OuterIteration) -> tuple[LineSearch | None, Move | None]:
@@ -70,7 +69,7 @@ def _armijo_step(outer: OuterIteration) -> tuple[LineSearch | None, Move | None]
         return search, None
     outer.progress.check_limits()
     within = Region(search, outer.accuracy, radius.length).share_within_reach(search)
-    return search, search.backtrack(min(search.first_alpha, within))
+    return search, search.backtrack(min(1.0, within))
 
 
 def _cauchy_point_or_refine(

@@ -92,8 +92,8 @@ def subminimize(
         search = stepper.direction(iterate, region.reach)
         if search is None or _is_needless(region, iterate, search):
             return best
-        alpha = min(search.first_alpha, region.share_within_reach(search))
-        if alpha < SMALLEST_SHARE * search.first_alpha:
+        alpha = min(1.0, region.share_within_reach(search))
+        if alpha < SMALLEST_SHARE:
             return best
         move = search.backtrack(alpha, lambda point: region.contains(point, cauchy))
         if move is None:
@@ -103,7 +103,7 @@ def subminimize(
         gain = search.level - search.merit(move.point)
         if gain <= search.round_off and iterate.distance >= before.distance:
             cut_gains.append(0.0)
-        elif move.alpha < search.first_alpha and (move.alpha == alpha or not move.overshot):
+        elif move.alpha < 1 and (move.alpha == alpha or not move.overshot):
             cut_gains.append(gain)
 
 

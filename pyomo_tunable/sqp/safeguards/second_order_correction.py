@@ -14,16 +14,15 @@ from pyomo_tunable.sqp.step.curvature import Curvature
 
 def first_arc(search: LineSearch, curvature: Curvature) -> Array | None:
     """The arc for the first trial. It costs a subproblem, which a large model is spared."""
-    origin, alpha = search.origin, search.first_alpha
+    origin, change = search.origin, search.step.direction
     if not (origin.model.boxes and origin.model.is_small and origin.constraints.size):
         return None
-    change = alpha * search.step.direction
     outputs = curvature.expected_outputs(origin, change, search.linear.sizes)
     try:
         _, expected = origin.model.problem.algebra.values(np.append(origin.x + change, outputs))
     except EvaluationError:
         return None
-    return _arc(search, _beyond_tangent(origin, change, expected), alpha)
+    return _arc(search, _beyond_tangent(origin, change, expected), 1.0)
 
 
 def bend(search: LineSearch, trial: Point, alpha: float) -> tuple[Array, float] | None:

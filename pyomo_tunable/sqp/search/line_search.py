@@ -45,7 +45,6 @@ class SearchRules:
 
     Attributes:
         armijo: The paper's c_1.
-        longest: The scaled length of the first trial, at most.
         first_arc: Gives what to add to the step, times alpha squared.
         bend: Gives an arc to follow in place of a rejected step, and the merit to expect on it.
         trusts_parabola: Whether to stop once a trial puts the minimum at a negligible distance.
@@ -54,7 +53,6 @@ class SearchRules:
     """
 
     armijo: float
-    longest: float
     first_arc: Callable[["LineSearch"], Array | None]
     bend: Callable[["LineSearch", Point, float], tuple[Array, float] | None]
     trusts_parabola: bool
@@ -85,7 +83,6 @@ class LineSearch:
         self.is_futile = False
         self.merit = merit
         self.origin = linear.point
-        self.first_alpha = min(1.0, rules.longest / (step.length or 1.0))
         self.level = merit(self.origin)
         self.round_off = merit.round_off(self.origin)
         self.failure: str | None = None
