@@ -120,7 +120,9 @@ def _updated(steps: Array, changes: Array, is_used: Mask) -> Array:
     """A matrix for each output, from scaled secants indexed by age, output and input."""
     lengths = np.linalg.norm(steps, axis=2, keepdims=True)
     lengths[lengths <= 1e-12] = np.inf
-    steps, changes = steps / lengths, changes / lengths
+    # A power of two keeps the squares below from overflowing, and changes no digit.
+    units = np.ldexp(1.0, np.frexp(np.abs(changes / lengths).max(axis=(0, 2)))[1])[:, None]
+    steps, changes = steps / lengths, changes / lengths / units
     diagonals = _diagonals(steps[-RECENT_SECANTS:], changes[-RECENT_SECANTS:]) * is_used
     matrices = diagonals[:, :, None] * np.eye(steps.shape[2])
     for step, change in zip(steps, changes, strict=True):
@@ -130,7 +132,7 @@ def _updated(steps: Array, changes: Array, is_used: Mask) -> Array:
         # Elsewhere Powell's symmetric Broyden update, which has no small denominator.
         other = np.divide(miss, 2 * along, out=step.copy(), where=is_safe)
         matrices += np.stack([miss, other], axis=2) @ np.stack([other, miss], axis=1)
-    return matrices
+    return matrices * units[:, None]
 
 
 def _diagonals(steps: Array, changes: Array) -> Array:

@@ -29,8 +29,7 @@ class Standstill:
     def __init__(self) -> None:
         self._closest = np.inf
         self._idle = self._crawled = 0
-        self._mark = np.inf
-        self._marked: Point | None = None
+        self._mark = np.inf, np.inf
         self._latest: Array | None = None
         self._lowest: Point | None = None
         self._creep: deque[Array] = deque(maxlen=IDLE_ITERATIONS + 1)
@@ -52,16 +51,16 @@ class Standstill:
         patience = LIMITED_MEMORY_PATIENCE if is_large else IDLE_ITERATIONS
         return self._idle >= patience or self._is_creeping(iterate, search)
 
-    def is_crawling(self, iterate: Iterate, search: LineSearch) -> bool:
-        """Whether fitted models have long neither gained much nor cut the residuals tenfold."""
+    def is_crawling(self, iterate: Iterate) -> bool:
+        """Whether fitted models have long neither moved the objective nor cut the residuals much.
+
+        The merit would not tell, since a kink drives its penalty up without end.
+        """
         if not iterate.point.model.has_estimates or iterate.point.x is self._latest:
             return False
-        is_headway = iterate.distance < self._mark / 10 or (
-            self._marked is None
-            or search.merit(self._marked) - search.level > HEADWAY * abs(iterate.point.objective)
-        )
-        if is_headway:
-            self._mark, self._marked, self._crawled = iterate.distance, iterate.point, 0
+        objective, (distance, marked) = iterate.point.objective, self._mark
+        if iterate.distance < distance / 10 or abs(marked - objective) > HEADWAY * abs(objective):
+            self._mark, self._crawled = (iterate.distance, objective), 0
         self._crawled += 1
         return self._crawled > CRAWL * (iterate.point.x.size + 1)
 

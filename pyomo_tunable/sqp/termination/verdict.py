@@ -87,7 +87,7 @@ class Termination:
         if evidence.has_diverged(iterate, self._first):
             self._progress.adopt(iterate)
             raise Stop(Status.UNBOUNDED)
-        if self._standstill.is_crawling(iterate, search):  # told if a limit ends the solve
+        if self._standstill.is_crawling(iterate):  # told if a limit ends the solve
             self._progress.ledger.warnings[CRAWLING] = CRAWLING
         named = (watcher(self._stepper, iterate, search) for watcher in self._watchers)
         self._named = next(filter(None, named), None)
