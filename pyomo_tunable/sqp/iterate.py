@@ -15,7 +15,7 @@ from pyomo_tunable.problem import Problem
 from pyomo_tunable.scaling import Scales, Scaling
 from pyomo_tunable.settings import Settings
 from pyomo_tunable.sqp.optimality import Residuals, local_sizes, measure, violations
-from pyomo_tunable.sqp.search.cuts import cut_step, up_to
+from pyomo_tunable.sqp.search.cuts import Cuts, cut_step, up_to
 from pyomo_tunable.sqp.search.line_search import LineSearch, Move, SearchRules
 from pyomo_tunable.sqp.search.merit import Merit
 from pyomo_tunable.sqp.step.active_set import ActiveSet
@@ -58,6 +58,7 @@ class StepRules:
 
     Attributes:
         adjustments: Change the linearisation.
+        pieces: Gives further tangents of the constraints.
         cuts: Gives further rows that the step has to keep.
         restore: Replaces the step.
         reweigh: Replaces the merit function's weights.
@@ -66,7 +67,8 @@ class StepRules:
     """
 
     adjustments: Sequence[Callable[[Linearization], Linearization]] = ()
-    cuts: Callable[[Linearization], tuple[Array, Array] | None] = nothing
+    pieces: Callable[..., Cuts | None] = nothing
+    cuts: Callable[[Linearization], Cuts | None] = nothing
     restore: Callable[..., tuple[Step | None, Merit] | None] = nothing
     reweigh: Callable[..., Merit | None] = nothing
     first_arc: Callable[[LineSearch, Curvature], Array | None] = nothing
@@ -121,6 +123,7 @@ class Stepper:
         if problem.duals is not None:
             self._duals = problem.duals.copy()
         self._radius = Radius()
+        self._rejected: Point | None = None
         self._is_scaled = self._was_elastic = self._was_feasible = False
 
     def assess(self, point: Point, duals: Array | None = None) -> Iterate:
@@ -163,6 +166,7 @@ class Stepper:
     def accept(self, search: LineSearch, move: Move) -> None:
         """Learns curvature and radius from a move."""
         self.learn(search.origin, move.point)
+        self._rejected = move.rejected
         self._radius = self._radius.after(move.alpha * search.step.length, move.overshot)
 
     def learn(self, old: Point, new: Point) -> None:
@@ -216,10 +220,12 @@ class Stepper:
             return sqp_step(linear, hessian, exact, duals, radius.length)
 
         step = solve(linear, duals := linear.scale_duals(iterate.duals))
-        cuts = rules.cuts(linear) if step is not None and isinstance(hessian, np.ndarray) else None
-        is_cut = False
-        if step is not None and cuts is not None and (cuts[0] @ step.direction > cuts[1]).any():
-            step, is_cut = cut_step(solve, linear, duals, cuts) or up_to(step, cuts), True
+        is_cut, rejected, self._rejected = False, self._rejected, None
+        if step is not None and isinstance(hessian, np.ndarray):
+            if (cuts := rules.pieces(linear, self.trail, rejected)) and cuts.forbid(step):
+                step = cut_step(solve, linear, duals, cuts) or step
+            if (cuts := rules.cuts(linear)) and cuts.forbid(step):
+                step, is_cut = cut_step(solve, linear, duals, cuts) or up_to(step, cuts), True
         if not self._is_scaled:
             self.merit = Merit.scaled_at(linear, self.settings.initial_penalty * linear.unit)
         if (restored := rules.restore(iterate, step, hessian, self.merit, radius)) is not None:

@@ -23,6 +23,7 @@ from pyomo_tunable.sqp.safeguards import (
     interpolation,
     noise_margin,
     perseverance,
+    pieces,
     resizing,
     restart,
     secant_correction,
@@ -53,6 +54,7 @@ PRESETS: dict[str, Sequence[Safeguard]] = {
         # In each SQP iteration: StepRules.
         Safeguard("adjustments", dependent_rows.without_dependent_rows),
         Safeguard("adjustments", noise_margin.clear_of_noise),
+        Safeguard("pieces", pieces.Pieces),
         Safeguard("cuts", failure_edges.cuts),
         Safeguard("restore", elastic.restore),
         Safeguard("reweigh", weighted_merit.reweigh),

@@ -55,6 +55,28 @@ def test_the_largest_of_several_limits_as_one_output(solve_boxed):
     assert found.objective < 16 and (np.arange(1, 5) / found.x).max() <= 1 + 1e-6
 
 
+def test_the_largest_of_two_limits_with_its_slope(solve_boxed):
+    weights = np.array([1.0, 2.0])
+    found = solve_boxed(
+        [5, 4],
+        lambda x: (weights / x).max(),
+        lambda x, y: [sum(x), y[0] <= 1],
+        (0.1, 20),
+        jacobian=lambda x: -weights / x**2 * (np.arange(2) == (weights / x).argmax()),
+    )
+    assert found.x == approx(weights, abs=1e-4) and found.runs < 100
+
+
+def test_a_clipped_limit_with_its_slope(solve_boxed):
+    found = solve_boxed(
+        [0.1, 0.2],
+        lambda x: max(x @ x - 25, 0),
+        lambda x, y: [-3 * x[0] - 4 * x[1], y[0] <= 0],
+        jacobian=lambda x: 2 * x * (x @ x > 25),
+    )
+    assert found.objective == approx(-25, abs=1e-3) and found.runs < 100
+
+
 def test_slightly_noisy_residuals_take_few_runs(solve_boxed, scatter):
     for seed in range(12):
         found = solve_boxed(

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from pyomo_tunable.arrays import Array
 from pyomo_tunable.evaluation.model import Point
 from pyomo_tunable.sqp.iterate import Iterate, Stepper
+from pyomo_tunable.sqp.search.cuts import Cuts
 from pyomo_tunable.sqp.search.line_search import LineSearch
 from pyomo_tunable.sqp.step.subproblem import Linearization
 from pyomo_tunable.sqp.termination.precision import simulated
 
 
-def cuts(linear: Linearization) -> tuple[Array, Array] | None:
+def cuts(linear: Linearization) -> Cuts | None:
     """Rows for the subproblem, and the most that each may change along the step."""
     point, rows, rooms = linear.point, [], []
     for box in simulated(point) if point.model.is_small else ():
@@ -18,7 +18,7 @@ def cuts(linear: Linearization) -> tuple[Array, Array] | None:
         for normal, limit in box.domain.limits(box.sizes):
             rows.append(np.bincount(inputs, normal, linear.size))
             rooms.append(max(limit - normal @ point.x[inputs], 0.0))
-    return (np.array(rows), np.array(rooms)) if rows else None
+    return Cuts(np.array(rows), np.array(rooms)) if rows else None
 
 
 def crossing(stepper: Stepper, iterate: Iterate, search: LineSearch | None) -> Point | None:

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,17 +15,26 @@ from pyomo_tunable.sqp.step.subproblem import Linearization
 MENDED_SHARES = (1.0, 0.3, 0.03)
 
 
+class Cuts(NamedTuple):
+    """``rows @ step <= rooms``. ``shares`` passes their multipliers on to the constraints."""
+
+    rows: Array
+    rooms: Array
+    shares: Array | None = None
+
+    def forbid(self, step: Step) -> bool:
+        """Whether ``step`` crosses one of them."""
+        return bool((self.rows @ step.direction > self.rooms).any())
+
+
 def cut_step(
     solve: Callable[[Linearization, Array], Step | None],
     linear: Linearization,
     duals: Array,
-    cuts: tuple[Array, Array],
+    cuts: Cuts,
 ) -> Step | None:
-    """What ``solve`` gives if the step must also keep ``rows @ step <= rooms``.
-
-    ``duals`` are scaled. The result has no multipliers for the cuts.
-    """
-    rows, rooms = cuts[0] * linear.sizes * ~linear.is_equality[: linear.size], cuts[1]
+    """What ``solve`` gives within the cuts. ``duals`` are scaled."""
+    rows, rooms = cuts.rows * linear.sizes * ~linear.is_equality[: linear.size], cuts.rooms
     norms = np.linalg.norm(rows, axis=1)
     scale, cut = 1 / np.where(norms > 0, norms, 1.0), copy.copy(linear)
     cut.jacobian = np.vstack([linear.jacobian, rows * scale[:, None]])
@@ -37,10 +47,12 @@ def cut_step(
     def without_cuts(step: Step | None) -> Step | None:
         if step is None:
             return None
-        resolve = step.resolve
+        resolve, own = step.resolve, step.duals[: duals.size].copy()
+        if cuts.shares is not None:
+            own[linear.size :] += step.duals[duals.size :] @ cuts.shares
         return dataclasses.replace(
             step,
-            duals=step.duals[: duals.size],
+            duals=own,
             resolve=resolve
             and (lambda change: without_cuts(resolve(np.append(change, 0 * rooms)))),
         )
@@ -55,8 +67,8 @@ def cut_step(
     return None
 
 
-def up_to(step: Step, cuts: tuple[Array, Array]) -> Step:
+def up_to(step: Step, cuts: Cuts) -> Step:
     """The part of ``step`` within the cuts, for a violation that no step along them mends."""
-    changes, rooms = cuts[0] @ step.direction, cuts[1]
+    changes, rooms = cuts.rows @ step.direction, cuts.rooms
     share = float((rooms[changes > rooms] / changes[changes > rooms]).min())
     return Step(share * step.direction, step.duals, share * step.length)

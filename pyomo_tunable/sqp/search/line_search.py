@@ -29,14 +29,19 @@ EDGE_GAIN, EDGE_FAILURES = 1e-5, 8
 class Move:
     """An accepted point at the share ``alpha`` of the step.
 
-    ``slope`` is alpha times the merit's derivative. ``overshot`` says that a longer step was tried
-    and gave too little decrease.
+    ``slope`` is alpha times the merit's derivative. ``rejected`` is the last longer step that gave
+    too little decrease, if one did.
     """
 
     point: Point
     alpha: float
     slope: float
-    overshot: bool
+    rejected: Point | None
+
+    @property
+    def overshot(self) -> bool:
+        """Whether a longer step was rejected."""
+        return self.rejected is not None
 
 
 @dataclass(frozen=True)
@@ -106,7 +111,7 @@ class LineSearch:
 
         A point whose values or derivatives fail counts as too far.
         """
-        overshot, failures = False, 0
+        rejected, failures = None, 0
         if self._arc is None:
             self._arc = self._rules.first_arc(self)
         for _ in range(MAX_TRIALS):
@@ -116,7 +121,7 @@ class LineSearch:
             try:
                 trial = self._evaluate(alpha)
                 reached, self.failure, failures = self.merit(trial), None, 0
-                may_bend = not (self._decreases(reached, alpha) or overshot or self._is_bent)
+                may_bend = not (self._decreases(reached, alpha) or rejected or self._is_bent)
                 if may_bend and (bent := self._rules.bend(self, trial, alpha)) is not None:
                     (self._arc, reached), self._is_bent = bent, True
                     if self._decreases(reached, alpha):
@@ -124,7 +129,7 @@ class LineSearch:
                         reached = self.merit(trial)
                 if not self._decreases(reached, alpha):
                     # The minimiser of the parabola through what is known.
-                    overshot, gain = True, alpha * self.gain
+                    rejected, gain = trial, alpha * self.gain
                     cut = gain / (2 * (reached - self.level + gain)) if reached < np.inf else cut
                     is_close = cut * alpha * self.step.length < NEGLIGIBLE_STEP
                     self.is_futile = self._rules.trusts_parabola and is_close
@@ -132,7 +137,7 @@ class LineSearch:
                         break
                 elif admissible is None or admissible(trial):
                     trial.require_derivatives()
-                    return Move(trial, alpha, -alpha * self.gain, overshot)
+                    return Move(trial, alpha, -alpha * self.gain, rejected)
             except EvaluationError as error:
                 self.failure, failures = str(error), failures + 1
                 if failures >= EDGE_FAILURES and self.is_slight_at_edge(alpha):
