@@ -1,6 +1,7 @@
 """Values and exact sparse derivatives of a model's algebra, by CasADi."""
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import casadi
@@ -8,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_tunable.arrays import Array
-from pyomo_tunable.translation.compiled import Compiled, gradient, hessian, jacobian
+from pyomo_tunable.translation.compiled import Compiled, Subset, gradient, hessian, jacobian
 from pyomo_tunable.translation.graph import Graph, Node
 from pyomo_tunable.translation.structure import are_nonlinear, long_sums
 
@@ -30,7 +31,16 @@ class CasadiAlgebra:
     ) -> None:
         """``rows`` are the objective and the constraints, ``places`` those of the leaves in z."""
         self.is_linear = ~(is_curved := are_nonlinear(graph, rows))[1:]
-        self._z, sums = casadi.SX.sym("z", size), long_sums(graph)
+        sums = long_sums(graph)
+        # A field that only feeds a block gets no symbols. A lift needs all, for its identity.
+        self._used = Subset.whole(size)
+        if not sums:
+            read = {*rows, *chain.from_iterable(batch.operands for batch in graph.batches())}
+            places = {leaf: places[leaf] for leaf in read if leaf in places}
+            used, ranks = np.unique([*places.values(), *range(min(size, 1))], return_inverse=True)
+            self._used = Subset(used.astype(int), size)
+            places = dict(zip(places, ranks.tolist(), strict=False))
+        self._z = casadi.SX.sym("z", self._used.places.size)
         column = graph.express([*rows, *sums], self._z, places)
         self._rows, self._sums = casadi.vertsplit(column, [0, len(rows), column.numel()])
         self._values = Compiled([self._z], self._rows)
@@ -48,7 +58,7 @@ class CasadiAlgebra:
 
     def values(self, z: Array) -> tuple[float, Array]:
         """The objective and the constraints."""
-        values = self._values.entries(z)
+        values = self._values.entries(z[self._used.places])
         return float(values[0]), values[1:]
 
     def derivatives(self, z: Array) -> tuple[Array, sparse.csc_array]:
@@ -57,9 +67,11 @@ class CasadiAlgebra:
             objective, constraints = casadi.vertsplit(self._rows, [0, 1, self._rows.numel()])
             self._first = (
                 Compiled([self._z], gradient(objective, self._z)),
-                Compiled([self._z], jacobian(constraints, self._z)),
+                Compiled([self._z], jacobian(constraints, self._z), columns=self._used),
             )
-        return self._first[0].entries(z), self._first[1].matrix(z)
+        slopes, used = np.zeros(self._used.size), z[self._used.places]
+        slopes[self._used.places] = self._first[0].entries(used)
+        return slopes, self._first[1].matrix(used)
 
     def hessian(self, z: Array, objective_weight: float, multipliers: Array) -> sparse.csc_array:
         """Both triangles of the Hessian of ``objective_weight * f - multipliers @ c``."""
@@ -75,22 +87,26 @@ class CasadiAlgebra:
     ) -> tuple[sparse.csc_array, sparse.csc_array | None]:
         """That Hessian as ``lift.T @ core @ lift``, both sparse. ``None`` is the identity."""
         if self._second is None:
-            self._second = _Curvature(self._z, self._sums, *self._cut)
-        return self._second.factors(z, np.append(objective_weight, -multipliers))
+            self._second = _Curvature(self._z, self._sums, *self._cut, self._used)
+        weights = np.append(objective_weight, -multipliers)
+        return self._second.factors(z[self._used.places], weights)
 
 
 class _Curvature:
     """The Hessian of a weighted sum of rows, in which each long sum is a variable of its own.
 
     ``sums`` is a function of ``z``. ``rows`` is one of ``lifted`` = (z, sums), and ends with the
-    sums' definitions. Those get the sums' adjoints as weights.
+    sums' definitions. Those get the sums' adjoints as weights. ``z`` has only the ``used`` entries.
     """
 
-    def __init__(self, z: casadi.SX, sums: casadi.SX, lifted: casadi.SX, rows: casadi.SX) -> None:
+    def __init__(
+        self, z: casadi.SX, sums: casadi.SX, lifted: casadi.SX, rows: casadi.SX, used: Subset
+    ) -> None:
         weights = casadi.SX.sym("weights", rows.numel())
         slopes = gradient(casadi.dot(weights, rows), lifted)
-        self._core = Compiled([lifted, weights], hessian(slopes, lifted))
         self._count = sums.numel()
+        axis = None if self._count else used
+        self._core = Compiled([lifted, weights], hessian(slopes, lifted), axis, axis)
         if self._count:
             self._sums = Compiled([z], sums)
             self._lift = Compiled([z], casadi.vertcat(casadi.SX.eye(z.numel()), jacobian(sums, z)))

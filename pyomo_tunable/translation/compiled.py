@@ -1,6 +1,7 @@
 """CasADi expressions as fast functions of NumPy arrays, and their sparse derivatives."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
@@ -13,10 +14,32 @@ from pyomo_tunable.arrays import Array
 LONG_ROW = 50
 
 
-class Compiled:
-    """A CasADi function of vectors that reads and writes NumPy arrays in place."""
+class Subset(NamedTuple):
+    """Some ``places``, in rising order, among ``size`` entries."""
 
-    def __init__(self, arguments: Sequence[casadi.SX], result: casadi.SX) -> None:
+    places: Any
+    size: int
+
+    @classmethod
+    def whole(cls, size: int) -> "Subset":
+        """All entries."""
+        return cls(np.arange(size), size)
+
+
+class Compiled:
+    """A CasADi function of vectors that reads and writes NumPy arrays in place.
+
+    The result may be only these ``rows`` and ``columns`` of a matrix whose others are empty.
+    """
+
+    def __init__(
+        self,
+        arguments: Sequence[casadi.SX],
+        result: casadi.SX,
+        rows: Subset | None = None,
+        columns: Subset | None = None,
+    ) -> None:
+        self._axes = rows or Subset.whole(result.size1()), columns or Subset.whole(result.size2())
         self._function = casadi.Function("algebra", list(arguments), [result])
         self._buffer, self._run = self._function.buffer()
         self._arguments = [np.zeros(argument.numel()) for argument in arguments]
@@ -37,11 +60,14 @@ class Compiled:
     def matrix(self, *arguments: Array | float) -> sparse.csc_array:
         """The result, with every structural entry stored even where it is zero."""
         if not self._indices:
+            rows, starts = np.array(self._pattern.row(), int), np.array(self._pattern.colind())
+            lengths = np.zeros(1 + self._axes[1].size, int)
+            lengths[1 + self._axes[1].places] = np.diff(starts)
             self._indices = [
-                np.array(i, np.int32) for i in (self._pattern.row(), self._pattern.colind())
+                i.astype(np.int32) for i in (self._axes[0].places[rows], np.cumsum(lengths))
             ]
         parts = (self.entries(*arguments), *(indices.copy() for indices in self._indices))
-        return sparse.csc_array(parts, shape=self._pattern.shape)
+        return sparse.csc_array(parts, shape=(self._axes[0].size, self._axes[1].size))
 
 
 def gradient(scalar: casadi.SX, z: casadi.SX) -> casadi.SX:

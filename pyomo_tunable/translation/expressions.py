@@ -32,6 +32,7 @@ class ExpressionReader:
 
     Attributes:
         variables: The Pyomo variable of each leaf that has one.
+        leaves: The leaf of each of those variables, by ``id``.
         calls: The calls of external functions.
         fixed: The fixed variables met, by ``id``.
     """
@@ -48,7 +49,7 @@ class ExpressionReader:
             expr.PowExpression: self._domains.power,
             expr.Expr_ifExpression: self._domains.choice,
         }
-        self._leaves: dict[int, Node] = {}
+        self.leaves: dict[int, Node] = {}
         # The nodes of variables, parameters and named expressions by ``id``. Holding on to the
         # objects keeps the ids theirs.
         self._known: dict[int, Node] = {}
@@ -91,9 +92,9 @@ class ExpressionReader:
 
     def leaf(self, variable: Any) -> Node:
         """The leaf of a variable, fixed or not."""
-        node = self._leaves.get(id(variable))
+        node = self.leaves.get(id(variable))
         if node is None:
-            node = self._leaves[id(variable)] = self.graph.leaf()
+            node = self.leaves[id(variable)] = self.graph.leaf()
             self.variables[node] = variable
         return node
 

@@ -1,6 +1,8 @@
 """A model as a ``Problem``, with what it takes to name the entries and to load a result."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +11,7 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import (
 )
 
 from pyomo_tunable.arrays import Array
+from pyomo_tunable.components.variables import names_of
 from pyomo_tunable.problem import Block, Problem
 from pyomo_tunable.translation.graph import Node
 
@@ -48,13 +51,28 @@ class Row(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Places:
+    """Pairs of a variable and a position. As a list of tuples they take six times the memory."""
+
+    variables: list[Any]
+    positions: Any
+
+    def __len__(self) -> int:
+        return len(self.variables)
+
+    def __iter__(self) -> Iterator[tuple[Any, int]]:
+        return zip(self.variables, map(int, self.positions), strict=True)
+
+
+@dataclass(frozen=True)
 class Translation:
     """A model as a minimisation problem.
 
     Attributes:
         sign: -1 if the model maximises, else 1.
         has_objective: False if the problem only asks for a feasible point.
-        names: The name of each entry of x.
+        variables: The Pyomo variables with which x begins.
+        other_names: The names of its further entries.
         places: Each free Pyomo variable, with its position in z = (x, outputs).
         rows: The problem's constraints.
         constant_rows: The constraints without a free variable, which the problem leaves out,
@@ -69,13 +87,19 @@ class Translation:
     problem: Problem
     sign: float
     has_objective: bool
-    names: list[str]
-    places: list[tuple[Any, int]]
+    variables: list[Any]
+    other_names: list[str]
+    places: Places
     rows: list[Row]
     constant_rows: list[tuple[Row, float]]
     grey_boxes: list[tuple[Any, int]]
     arguments: list[tuple[int, int]]
     interior: tuple[Array, Array]
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The name of each entry of x. For a field they are large, and a solve needs none."""
+        return names_of(self.variables) + self.other_names
 
     def contradiction(self, tolerance: float) -> str | None:
         """Why the model is infeasible whatever the simulations give, if that is plain to see."""
@@ -91,7 +115,10 @@ class Translation:
 
     def warnings(self) -> list[str]:
         """What the model says and its author may not mean."""
-        used = {id(variable.parent_component()): variable for variable, _ in reversed(self.places)}
+        used = {
+            id(variable.parent_component()): variable
+            for variable in reversed(self.places.variables)
+        }
         loose = [
             variable.name
             for variable in reversed(used.values())

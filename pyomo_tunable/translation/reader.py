@@ -14,7 +14,6 @@ from pyomo_tunable.components.variables import (
     as_limits,
     declared_bounds,
     inside,
-    names_of,
     starting_values,
 )
 from pyomo_tunable.problem import Problem
@@ -26,7 +25,7 @@ from pyomo_tunable.translation.expressions import ExpressionReader
 from pyomo_tunable.translation.graph import Graph, Node
 from pyomo_tunable.translation.interior import with_boxes
 from pyomo_tunable.translation.kinks import bound_kinks
-from pyomo_tunable.translation.mapping import Placed, Row, Translation, undefined_rows
+from pyomo_tunable.translation.mapping import Placed, Places, Row, Translation, undefined_rows
 from pyomo_tunable.translation.refusals import CONTAINERS, UnsupportedModelError
 from pyomo_tunable.translation.suffixes import Suffixes
 
@@ -80,15 +79,19 @@ class _Translator:
         algebra.wants_duals = wants_duals or self.suffixes.imports_duals
         problem = self._problem(variables, extra, algebra, sign, objective_scale, places)
         problem, limits = with_boxes(_with_defined_start(problem, len(leaves)), boxes, places)
+        free = [leaf for leaf, variable in self.reader.variables.items() if not variable.fixed]
         return Translation(
             model=self.model,
             problem=problem,
             sign=sign,
             has_objective=objective is not None,
-            names=names_of(variables)
-            + [f"argument {n + 1}" for n in range(len(calls.ranges))]
+            variables=variables,
+            other_names=[f"argument {n + 1}" for n in range(len(calls.ranges))]
             + [f"bounding variable {n + 1}" for n in range(len(kinks))],
-            places=[(v, places[leaf]) for leaf, v in self.reader.variables.items() if not v.fixed],
+            places=Places(
+                [self.reader.variables[leaf] for leaf in free],
+                np.array([places[leaf] for leaf in free], dtype=int),
+            ),
             rows=self.rows,
             constant_rows=constant_rows,
             grey_boxes=[
@@ -235,10 +238,10 @@ class _Translator:
         """The leaves of the variables that make up x, in the order of their declaration."""
         components = self.model.component_objects(Var, descend_into=CONTAINERS)
         declared = (v for given in components if not given.is_reference() for v in given.values())
-        order = {id(variable): rank for rank, variable in enumerate(declared)}
-        variables = self.reader.variables
-        leaves = [leaf for leaf in variables if leaf not in self.substituted]
-        return sorted(leaves, key=lambda leaf: order.get(id(variables[leaf]), len(order)))
+        ordered = dict.fromkeys(
+            [*map(self.reader.leaves.get, map(id, declared)), *self.reader.variables]
+        )
+        return [leaf for leaf in ordered if leaf is not None and leaf not in self.substituted]
 
 
 def _without_round_off(lower: Array, upper: Array) -> tuple[Array, Array]:

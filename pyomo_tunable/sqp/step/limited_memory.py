@@ -16,35 +16,53 @@ MEMORY, SHORTEST_MEMORY, MAX_ENTRIES = 100, 10, 1_200_000
 ASYMMETRY = 0.1
 # A curvature below this share of the terms that cancel in it is round-off.
 RESOLVED = 1e-8
+# Long vectors are multiplied in pieces that fit a processor's cache.
+PIECE = 2048
 
 
 @dataclass(frozen=True)
 class BfgsCorrection(LowRank):
-    """What BFGS adds for the ``mixtures`` of some ``steps``. The last vectors are their changes."""
+    """What BFGS adds for the ``mixtures`` of some ``steps``. The last vectors are their changes.
+
+    ``curvatures[i, j]`` is step i times change j.
+    """
 
     steps: Sequence[Array] = ()
     mixtures: Any = None
+    curvatures: Any = None
 
     def inverse(self, first: Callable[[Array], Array], places: Any) -> Callable[[Array], Array]:
         """The updated inverse of a matrix whose own is ``first``, for the variables at ``places``.
 
         It is exact if the steps moved no others.
         """
-        scale = 1.0 if self.scale is None else self.scale[places]
-        steps = self.mixtures @ np.array([step[places] for step in self.steps]) / scale
-        changes = self.mixtures @ self.vectors[len(self.steps) :].take(places, axis=1) * scale
-        curvatures = steps @ changes.T
-        whole = np.einsum("ij,ij->i", np.abs(steps), np.abs(changes))
+        changes, mixtures = self.vectors[len(self.steps) :], self.mixtures
+        size, scale = changes.shape[1], 1.0 if self.scale is None else self.scale[places]
+        steps, among_free = np.asarray(self.steps), self.curvatures
+        if places.size < size:
+            among_free = steps.take(places, axis=1) @ changes.take(places, axis=1).T
+        curvatures = mixtures @ among_free @ mixtures.T
+        whole = np.sum(np.abs(mixtures) @ np.abs(self.curvatures) * np.abs(mixtures), 1)
         kept = np.flatnonzero(curvatures.diagonal() > RESOLVED * whole)
-        upper, choice = np.triu(curvatures[np.ix_(kept, kept)]), np.eye(len(steps))[kept]
+        upper, choice = np.triu(curvatures[np.ix_(kept, kept)]), mixtures[kept]
+
+        def spread(vector: Array) -> Array:
+            longer = np.zeros(size)
+            longer[places] = vector
+            return longer
 
         def apply(residual: Array) -> Array:
-            shares = solve_triangular(upper, choice @ (steps @ residual))
-            step = first(residual - shares @ choice @ changes)
-            lacking = upper.diagonal() * shares - choice @ (changes @ step)
-            return step + solve_triangular(upper, lacking, "T") @ choice @ steps
+            shares = solve_triangular(upper, choice @ (steps @ spread(residual / scale)))
+            step = first(residual - (shares @ choice @ changes)[places] * scale)
+            lacking = upper.diagonal() * shares - choice @ (changes @ spread(step * scale))
+            return step + (solve_triangular(upper, lacking, "T") @ choice @ steps)[places] / scale
 
         return apply if kept.size else first
+
+
+def pieces(size: int) -> list[slice]:
+    """The parts in which long vectors are multiplied. There is always one."""
+    return [slice(first, first + PIECE) for first in range(0, size or 1, PIECE)]
 
 
 def memory_for(entries: int) -> int:
@@ -61,9 +79,11 @@ def bfgs_correction(steps: Sequence[Array], vectors: Array) -> BfgsCorrection:
     positive are passed over.
     """
     count = len(steps)
-    overlaps = vectors @ np.reshape(steps, (count, vectors.shape[1])).T
+    overlaps = np.zeros((2 * count, count))
+    for piece in pieces(vectors.shape[1]) if count else ():
+        overlaps += vectors[:, piece] @ np.array([step[piece] for step in steps]).T
     factors, signs = np.zeros((2 * count, 2 * count)), np.tile([1.0, -1.0], count)
-    mixtures = _conjugate(overlaps[count:].T)
+    mixtures = _conjugate(curvatures := overlaps[count:].T)
     for index, mixture in enumerate(mixtures):
         along, nothing = overlaps @ mixture, np.zeros(count)
         old = np.concatenate([mixture, nothing]) + (signs * (factors @ along)) @ factors
@@ -73,7 +93,7 @@ def bfgs_correction(steps: Sequence[Array], vectors: Array) -> BfgsCorrection:
                 part / np.sqrt(part @ along) for part in (new, old)
             ]
     used = mixtures[factors[::2].any(axis=1)]
-    return BfgsCorrection(vectors, factors.T * signs @ factors, None, steps, used)
+    return BfgsCorrection(vectors, factors.T * signs @ factors, None, steps, used, curvatures)
 
 
 def _conjugate(curvatures: Array) -> Array:

@@ -181,6 +181,8 @@ class ProjectedCG:
     def _on_face(self, gradient: Array, held: Mask) -> tuple[Array, Array]:
         """The part of ``gradient`` that the ``held`` rows leave, and those rows' multipliers."""
         free, active = ~held[: self._size], held[self._size :]
+        if not active.any():
+            return gradient * free, np.zeros(active.size)
         system = SaddlePoint(np.ones(free.sum()), self._feasible.jacobian[active][:, free])
         left, multipliers = np.zeros(self._size), np.zeros(active.size)
         for vector in (gradient, left):  # the second pass removes the regularisation's trace

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import cg
 from pyomo_tunable.arrays import Array, Mask, dense, largest
 from pyomo_tunable.sqp.step.kept_factors import Inverse
 from pyomo_tunable.sqp.step.kkt import SparseKKT
-from pyomo_tunable.sqp.step.limited_memory import BfgsCorrection
+from pyomo_tunable.sqp.step.limited_memory import BfgsCorrection, pieces
 from pyomo_tunable.sqp.step.structured import LowRank, StructuredHessian
 
 # Up to this many rows are eliminated by a dense Schur complement.
@@ -19,8 +19,6 @@ FEW_ROWS = 30
 REGULARIZATION = 1e-12
 # A sparse matrix is factorised if its diagonal does not lead to two digits in this many iterations.
 DIAGONAL_ITERATIONS = 15
-# Long vectors are multiplied in pieces that fit a processor's cache.
-PIECE = 2048
 
 
 class SaddlePoint:
@@ -65,7 +63,7 @@ class SaddlePoint:
             return np.array([vectors @ self.solve(vector, zeros)[0] for vector in vectors])
         gram: Any = 0.0
         across: Any = 0.0
-        for piece in (slice(first, first + PIECE) for first in range(0, size or 1, PIECE)):
+        for piece in pieces(size):
             part = columns(piece)
             across += part @ self._responses[:, piece].T
             part /= np.sqrt(self._matrix[piece])

@@ -42,12 +42,14 @@ class Polyhedron:
         The bounds always hold. A row is given up where its multiplier would exceed its price.
         """
         size, rows = point.size, self.jacobian
+        if not multipliers.size:
+            return np.clip(point, self.lower, self.upper), multipliers
         (least, low), (most, high) = (np.split(end, [size]) for end in (self.lower, self.upper))
         limits = -np.where(high < np.inf, prices, 0), np.where(low > -np.inf, prices, 0)
         multipliers = np.clip(multipliers, *limits)
         shifted, magnitudes = point + multipliers @ rows, abs(rows)
         damping = 0.0
-        for steps in range(MAX_DUAL_STEPS if low.size else 0):
+        for steps in range(MAX_DUAL_STEPS):
             check_time()
             if steps == STEPS_BEFORE_QP and (found := self._by_qp(point)) is not None:
                 multipliers, damping = np.clip(found, *limits), 0.0
