@@ -20,7 +20,7 @@ def new_variables(values: Array, keywords: Mapping[str, Any]) -> pyo.Var:
         values = np.clip(values, *bounds)  # Pyomo would warn of each entry that is outside
     # Pyomo builds a variable from a rule in a third of the time that a dictionary takes.
     start = {"initialize": partial(_entry, values.tolist())}
-    return pyo.Var(range(len(values)), **(start | dict(keywords)))
+    return pyo.Var(pyo.RangeSet(0, len(values) - 1), **(start | dict(keywords)))
 
 
 def check_count(inputs: Any, count: int) -> None:

@@ -7,11 +7,14 @@ public way takes that.
 from __future__ import annotations
 
 import warnings
+from contextlib import suppress
+from functools import partial
 from importlib import import_module
 from operator import attrgetter
 from typing import Any
 
 import firedrake as fd
+from pyop2 import op2
 
 
 class Missing(RuntimeError):
@@ -156,14 +159,34 @@ class Assembly:
         except Missing as missing:
             missing.warn("Assembly is slower.")
             self._assembler = None
+        self._kernels: list[Any] | None = None
 
     def __call__(self, tensor: Any = None) -> Any:
-        """The result, in ``tensor`` if that is an earlier one."""
+        """The result, in ``tensor`` if that is the last one."""
         if self._assembler is None:
             return fd.assemble(self._form, tensor=tensor, **self._options)
-        if isinstance(tensor, fd.Cofunction) and hasattr(self._assembler, "execute_parloops"):
-            # Firedrake's check of the tensor would cost as much as a coarse mesh's kernels.
-            tensor.dat.zero()
-            self._assembler.execute_parloops(tensor)
-            return tensor
-        return self._assembler.assemble(tensor=tensor)
+        if not isinstance(tensor, fd.Cofunction) or not hasattr(self._assembler, "parloops"):
+            return self._assembler.assemble(tensor=tensor)
+        # Firedrake's checks, and on one rank PyOP2's exchanges, cost more than small kernels do.
+        if self._kernels is None:
+            self._kernels = _bare_kernels(self._assembler, tensor)
+        for kernel in self._kernels:
+            kernel()
+        return tensor
+
+
+def _bare_kernels(assembler: Any, tensor: fd.Cofunction) -> list[Any]:
+    """Calls that put a vector's integrals into ``tensor``."""
+    with suppress(Missing):
+        if tensor.comm.size == 1 and all(type(part) is op2.Dat for part in tensor.dat):
+            compiled = _get(import_module("pyop2.global_kernel"), "compile_global_kernel")
+            return [tensor.dat.zero] + [
+                partial(
+                    compiled(_get(loop, "global_kernel"), _get(loop, "comm")),
+                    0,
+                    _get(loop, "iterset.size"),
+                    *_get(loop, "arglist"),
+                )
+                for loop in assembler.parloops(tensor)
+            ]
+    return [tensor.dat.zero, partial(assembler.execute_parloops, tensor)]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from firedrake_models.full.linear import norm
+from firedrake_models.full.residuals import total
 from firedrake_models.problem import Array
 
 MEMORY = 10
@@ -73,7 +74,7 @@ def _fit(comm: Any, columns: list[Array], target: Array) -> Array:
     if not columns:
         return np.zeros(0)
     rows = np.array([values.ravel(order="F") for values in (*columns, target)])
-    gram = comm.allreduce(rows @ rows.T)
+    gram = total(comm, rows @ rows.T)
     scale = np.sqrt(np.diag(gram)[:-1]) + np.finfo(float).tiny ** 0.25
     scaled = gram[:-1, :-1] / np.outer(scale, scale)
     return np.linalg.lstsq(scaled, gram[:-1, -1] / scale, rcond=1e-12)[0] / scale

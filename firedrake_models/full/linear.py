@@ -12,7 +12,7 @@ from firedrake.petsc import PETSc
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from firedrake_models.full.residuals import checked_solution, rows_of_fields
+from firedrake_models.full.residuals import checked_solution, rows_of_fields, total
 from firedrake_models.problem import Array
 from pyomo_tunable import EvaluationError
 
@@ -33,7 +33,7 @@ def norm(comm: Any, values: Array) -> float:
     """The Euclidean norm of a distributed vector, or the Frobenius norm of a block."""
     flat = values.ravel(order="K")
     with np.errstate(over="ignore", invalid="ignore"):
-        return float(np.sqrt(comm.allreduce(flat @ flat) if comm.size > 1 else flat @ flat))
+        return float(np.sqrt(total(comm, flat @ flat)))
 
 
 def multiply(matrix: PETSc.Mat, block: Array, transpose: bool = False) -> Array:

@@ -22,6 +22,11 @@ SINGULAR = 0.1
 """A solution that leaves this share of every field's right-hand side solves nothing."""
 
 
+def total(comm: Any, values: Any) -> Any:
+    """The sum over all ranks. On one rank, mpi4py would still pickle the values."""
+    return comm.allreduce(values) if comm.size > 1 else values
+
+
 def rows_of_fields(space: Any) -> list[slice]:
     """This rank's rows of each part of a space."""
     sizes = [local_values(part).size for part in fd.Function(space).subfunctions]
@@ -32,7 +37,7 @@ def field_norms(comm: Any, fields: Sequence[slice], *vectors: Array) -> Array:
     """The norm of each distributed vector in each field, of shape (vectors, fields)."""
     with np.errstate(over="ignore", invalid="ignore"):
         squares = np.array([[v[rows] @ v[rows] for rows in fields] for v in vectors])
-    return np.sqrt(comm.allreduce(squares) if comm.size > 1 else squares)
+    return np.sqrt(total(comm, squares))
 
 
 def signs_like(vector: Array) -> Array:

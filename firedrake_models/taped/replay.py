@@ -16,7 +16,8 @@ from firedrake_models.taped.graph import taped_parts
 from firedrake_models.taped.run import Run
 from pyomo_tunable import EvaluationError
 
-REMEMBERED_POINTS = 4
+REMEMBERED_POINTS = 2
+"""An iterate and a trial point. The solver remembers the rest itself."""
 
 
 class TapedModel:
