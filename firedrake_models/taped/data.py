@@ -154,8 +154,28 @@ def untaped_dirichlet_data(block: Any) -> list[Any]:
 
 def is_present(variable: Any) -> bool:
     """Whether the tape holds the values that a variable's object has now, on all ranks."""
-    taped, present = numbers_of(variable.saved_output), numbers_of(variable.output)
-    is_same = taped is None or np.array_equal(taped, present, equal_nan=True)
+    return _holds(variable, variable.output)
+
+
+def stored_late(blocks: Sequence[Any]) -> list[Any]:
+    """The blocks whose output ``+=`` or its like may have changed before the tape stored it.
+
+    Firedrake stores a value at its first use, and tapes such an update after making it. The old
+    value then looks like the new. Irksome's steps end in one.
+    """
+    late = set()
+    for block in reversed(blocks):
+        if type(block) in (internals.FunctionAssignBlock, internals.FunctionMergeBlock):
+            (new,) = block.get_outputs()
+            for old in block.get_dependencies():
+                if old.output is new.output and (new in late or _holds(old, new.saved_output)):
+                    late.add(old)
+    return [block for block in blocks if not late.isdisjoint(block.get_outputs())]
+
+
+def _holds(variable: Any, value: Any) -> bool:
+    taped = numbers_of(variable.saved_output)
+    is_same = taped is None or np.array_equal(taped, numbers_of(value), equal_nan=True)
     is_shared = isinstance(variable.output, fd.Function | fd.Cofunction)
     return not variable.output.comm.allreduce(int(not is_same)) if is_shared else is_same
 

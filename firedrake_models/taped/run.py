@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Any
 
@@ -16,8 +16,9 @@ from pyadjoint.enlisting import Enlist
 
 from firedrake_models import internals
 from firedrake_models.problem import Array
+from firedrake_models.taped.comparison import FAILURES
 from firedrake_models.taped.controls import flatten, note_change
-from firedrake_models.taped.data import Data
+from firedrake_models.taped.data import Data, stored_late
 from firedrake_models.taped.graph import ancestors, dependents
 from firedrake_models.taped.kept_blocks import KeptBlocks
 from firedrake_models.taped.shapes import kept_in_place, resting_places
@@ -74,6 +75,10 @@ class Run:
         self._solvers = list({id(s): s for s in map(internals.shared_solvers, solves)}.values())
         if self.has_tape and not self.is_scheduled:
             self._tape = Tape(self.blocks, internals.package_data(self.whole))
+            if late := stored_late(self.needed):
+                with self.working(), kept_in_place(late), suppress(*FAILURES):
+                    for block in late:
+                        self.kept.recompute(block)
 
     @cached_property
     def kept(self) -> KeptBlocks:

@@ -169,6 +169,16 @@ def parts_of_a_mixed_function(rod):
     return rod.cost()
 
 
+def updated_in_place(rod):
+    (part,) = rod.u.assign(0.5).subfunctions
+    for _ in range(2):
+        part += 2 * rod.f
+        fd.solve(rod.residual(rod.u.copy(deepcopy=True)) == 0, rod.u, solver_parameters=TIGHT)
+    rod.u += rod.f
+    rod.u *= 0.5
+    return rod.cost()
+
+
 def noisy_data(rod):
     fd.solve(rod.residual(fd.Function(rod.space).assign(3.0)) == 0, rod.u, rod.ends)
     data = fd.Function(rod.space).assign(2 * rod.u)
@@ -193,6 +203,7 @@ def noisy_data(rod):
         solver_with_a_callback,
         assembled_source,
         parts_of_a_mixed_function,
+        updated_in_place,
         noisy_data,
     ],
 )
