@@ -8,7 +8,6 @@ import json
 import multiprocessing
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from itertools import product
 from pathlib import Path
 from statistics import geometric_mean
 from typing import Any
@@ -16,7 +15,7 @@ from typing import Any
 from benchmarks.fields.growth import CELLS, STEADY, growth, steady
 from benchmarks.fields.peers import PEERS
 from benchmarks.fields.problems import CASES
-from benchmarks.fields.race import STARTS, race
+from benchmarks.fields.race import STARTS, plain_peers, race
 
 # The most that a run may take, in fine forward and adjoint runs.
 CAP = 150.0
@@ -24,8 +23,13 @@ RESULTS = Path(__file__).resolve().parents[1] / "results" / "fields.json"
 
 ROWS: dict[str, tuple[Callable[..., Any], tuple[Any, ...]]] = {
     **{name: (race, (name, CAP)) for name in CASES},
+    **{f"pyadjoint {name}": (plain_peers, (name, CAP)) for name in CASES},
     **{f"growth {cells} {power}": (growth, (cells, power)) for power in (1, 2) for cells in CELLS},
-    **{f"{name}: {kind}": (steady, (name, kind)) for name in STEADY for kind in ("default", None)},
+    **{
+        f"steady {name}: {kind}": (steady, (name, kind))
+        for name in STEADY
+        for kind in ("default", None)
+    },
 }
 
 
@@ -41,37 +45,53 @@ def units(timing: Any, unit: float) -> str:
     return f"{'' if timing[1] else '>'}{timing[0] / unit:.1f}"
 
 
+def both(timings: Any, unit: float) -> str:
+    """The times from a cold start and from the coarse optimum."""
+    return " / ".join(units(timing, unit) for timing in timings) or "-"
+
+
 def print_race(results: dict[str, Any]) -> None:
     """The times to equal accuracy, our share of the best peer's, and our whole solves."""
     races = {name: results[name] for name in CASES if name in results}
+    plain = {name: results[key] for name in races if (key := f"pyadjoint {name}") in results}
     rows = [
         [name, f"{row['controls']:,}", f"{row['unit']:.2f}", row["ours, runs"]]
-        + [f"**{units(row['ours'], row['unit'])}**", units(row["alone"], row["unit"])]
+        + [units(row["ours"], row["unit"]), both(row["kept"], row["unit"])]
         + [
-            " / ".join(units(timing, row["unit"]) for timing in row.get(peer, [])) or "-"
-            for peer in (*PEERS, "kept")
+            both(plain[name].get(p, []), plain[name]["unit"]) if name in plain else ""
+            for p in PEERS
         ]
         for name, row in races.items()
     ]
-    heads = ["problem", "controls", "unit, s", "our fine runs", "ours", "ours, no coarse tape"]
-    table([*heads, *PEERS, "best peer, our solvers"], rows)
-    for peers, (index, start) in product((PEERS, ["kept"]), enumerate(STARTS)) if races else ():
-        shares = [
-            row["ours"][0] / min(row[peer][index][0] for peer in peers if peer in row)
-            for row in races.values()
-        ]
-        print(
-            f"Our share of the best of {', '.join(peers)}, {start}: {geometric_mean(shares):.2f}\n"
-        )
+    heads = ["problem", "controls", "unit, s", "our fine runs", "ours", "best peer, our solvers"]
+    table([*heads, *PEERS], rows)
+
+    def share(name: str, other: dict[str, Any], peers: Any, start: int) -> float:
+        best = min(other[peer][start][0] for peer in peers if peer in other)
+        return (races[name]["ours"][0] / races[name]["unit"]) / (best / other["unit"])
+
     rows = [
-        [name]
+        [label]
         + [
-            f"{each['status']}, {each['fom_solves']} runs, {each['seconds'] / row['unit']:.0f}"
-            for each in (row["ours, whole"], row["alone, whole"])
+            f"{geometric_mean(share(name, row, peers, start) for name, row in others.items()):.2f}"
+            for start in range(len(STARTS))
         ]
-        for name, row in races.items()
+        for label, others, peers in (("our solvers", races, ["kept"]), ("pyadjoint", plain, PEERS))
+        if others
     ]
-    table(["problem", "with the coarse tape", "without"], rows)
+    table(["our time as a share of the best peer's, whose tape is run by", *STARTS], rows)
+
+    rows = []
+    for name, row in races.items():
+        ours, alone = row["ours, whole"], row["alone, whole"]
+        rows.append(
+            [name, ours["status"], ours["coarse_solves"]]
+            + [f"{ours['fom_solves']} / {alone['fom_solves']}"]
+            + [f"{ours['seconds'] / row['unit']:.0f}", f"{row['ours'][0] / row['alone'][0]:.2f}"]
+            + [f"{ours['seconds'] / alone['seconds']:.2f}"]
+        )
+    heads = ["problem", "status", "coarse runs", "fine runs, with / without", "whole solve"]
+    table([*heads, "ratio to equal accuracy", "ratio of whole solves"], rows)
 
 
 def print_others(results: dict[str, Any]) -> None:
@@ -94,7 +114,7 @@ def print_others(results: dict[str, Any]) -> None:
     )
     rows = []
     for name in STEADY:
-        if all(pair := [results.get(f"{name}: {kind}", {}) for kind in ("default", None)]):
+        if all(pair := [results.get(f"steady {name}: {kind}", {}) for kind in ("default", None)]):
             cells = [f"{r['status']}, {r['fom_solves']} solves, {r['seconds']:.1f} s" for r in pair]
             rows.append([name, *cells, f"{pair[0]['seconds'] / pair[1]['seconds']:.2f}"])
     table(["problem", "default", "`surrogate=None`", "ratio"], rows)

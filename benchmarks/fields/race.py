@@ -20,6 +20,12 @@ from firedrake_models.taped.replay import TapedModel
 FEASIBLE = 1e-6
 STARTS = ("cold", "coarse start")
 
+ROUNDS = 3
+"""A time is the least of so many turns, since other work on the machine only ever adds to it."""
+
+WHOLE_SECONDS = 20.0
+"""Once a whole solve's turns have taken this long, the rest stop at the wanted accuracy."""
+
 Timing = tuple[float, bool]
 
 
@@ -42,9 +48,14 @@ class Level:
         self.cost.eval_cb_post = self._note
         self.watch(-np.inf, np.inf)
 
+    def reset(self) -> None:
+        """Puts the start back. A tape that has never run is left as a user's script leaves it."""
+        taped = np.concatenate([flatten(control.tape_value()) for control in self.cost.controls])
+        if not np.array_equal(taped, self.start):
+            self.controls.load(self.start)
+
     def watch(self, target: float, seconds: float) -> None:
         """Starts the clock. A run that reaches ``target`` or is late raises ``Finished``."""
-        self.controls.load(self.start)
         gc.collect()  # so that no run pays for the last one's garbage
         self.runs: list[tuple[float, float]] = []
         self._target, self._seconds, self.began = target, seconds, time.process_time()
@@ -70,6 +81,7 @@ class Level:
 
     def scaled(self, start: Array, keeps: bool, curvature: float = 0.0) -> Scaled:
         """The problem for a peer. This is not timed."""
+        self.reset()
         self.watch(-np.inf, np.inf)
         return Scaled(self.case, self.outputs, start, keeps, curvature)
 
@@ -84,6 +96,7 @@ class Level:
 def ours(level: Level, coarse: list[Level], seconds: float, **options: Any) -> dict[str, Any]:
     """A whole solve, from the making of the simulator on."""
     for each in (*coarse, level):
+        each.reset()
         each.watch(-np.inf, np.inf)
     simulator = TapedSimulator(level.outputs, [each.outputs for each in coarse])
     model = pyo.ConcreteModel()
@@ -106,6 +119,7 @@ def ours(level: Level, coarse: list[Level], seconds: float, **options: Any) -> d
 
 def peer(name: str, level: Level, problem: Scaled, target: float, seconds: float) -> Timing:
     """A peer's seconds, and whether it reached ``target`` in them."""
+    level.reset()
     level.watch(target, seconds)
     with set_working_tape(level.tape), suppress(Finished, fd.PETSc.Error):
         PEERS[name](problem)
@@ -128,36 +142,88 @@ def prolonged(coarse: Level, fine: Level) -> Array:
     return np.clip(x, -np.inf if lower is None else lower, upper)
 
 
-def race(problem: str, cap: float) -> dict[str, Any]:
-    """All optimisers on one case. Each may take ``cap`` units, and a peer as long as the best."""
-    case = CASES[problem]
-    fine, coarse = Level(case, case.fine), Level(case, case.coarse)
-    unit = fine.unit()
-    ours(fine, [coarse], np.inf, callback=lambda _: bool(fine.runs))  # compiles the forms
-    coarse_target = ours(coarse, [], cap * unit / 4)["least"] * (1 + case.accuracy)
-    row: dict[str, Any] = {"controls": fine.start.size, "unit": unit}
-    runs = {}
-    for name, levels in (("ours", [coarse]), ("alone", [])):
-        fresh = Level(case, case.fine)  # only a tape's first simulator checks the replay
-        row[f"{name}, whole"], runs[name] = ours(fresh, levels, cap * unit), fresh.runs
-    target = min(row[f"{name}, whole"]["least"] for name in runs) * (1 + case.accuracy)
-    for name, fine.runs in runs.items():
-        row[name] = fine.timing(target, cap * unit)
-        row[f"{name}, runs"] = (fine.reached(target) or [len(fine.runs)])[0]
+class Race:
+    """One case with its forms compiled, and the values that the optimisers have to reach."""
 
-    def both_starts(name: str, keeps: bool, limits: list[float]) -> list[Timing]:
-        cold = fine.scaled(fine.start, keeps)
-        timings = [peer(name, fine, cold, target, limits[0])]
+    def __init__(self, problem: str, cap: float) -> None:
+        self.case = case = CASES[problem]
+        self.fine, self.coarse = fine, coarse = Level(case, case.fine), Level(case, case.coarse)
+        self.unit = fine.unit()
+        self.seconds = cap * self.unit
+        self.peers = list(PEERS) if case.limit is None else ["IPOPT"]
+        ours(fine, [coarse], np.inf, callback=lambda _: bool(fine.runs))
+        self._coarse_target = ours(coarse, [], self.seconds / 4)["least"] * (1 + case.accuracy)
+        self.target = np.inf
+        self._curvature = 0.0
+
+    def solve(self, has_coarse: bool, is_whole: bool = True) -> tuple[Level, dict[str, Any]]:
+        """Ours on a new tape, since only a tape's first simulator checks the replay."""
+        level = Level(self.case, self.case.fine)
+        early = {} if is_whole else {"callback": lambda _: bool(level.reached(self.target))}
+        found = ours(level, [self.coarse] * has_coarse, self.seconds, **early)
+        self.target = min(self.target, found["least"] * (1 + self.case.accuracy))
+        return level, found
+
+    def peer(self, name: str, start: str, keeps: bool, seconds: float) -> Timing:
+        """A peer's time. From the coarse optimum, it knows the cold start's curvature."""
+        fine, coarse = self.fine, self.coarse
+        if start == "cold":
+            problem = fine.scaled(fine.start, keeps)
+            self._curvature = problem.curvature
+            return peer(name, fine, problem, self.target, seconds)
         first = coarse.scaled(coarse.start, keeps)
-        before, _ = peer(name, coarse, first, coarse_target, limits[1] / 2)
-        second = fine.scaled(prolonged(coarse, fine), keeps, cold.curvature)
-        after, is_done = peer(name, fine, second, target, limits[1] - before)
-        return [*timings, (before + after, is_done)]
+        before, _ = peer(name, coarse, first, self._coarse_target, seconds / 2)
+        second = fine.scaled(prolonged(coarse, fine), keeps, self._curvature)
+        after, is_done = peer(name, fine, second, self.target, seconds - before)
+        return before + after, is_done
 
-    names, limits = list(PEERS) if case.limit is None else ["IPOPT"], [cap * unit] * 2
-    for name in names:
-        row[name] = both_starts(name, False, limits)
-        limits = [min(limit, time) for limit, (time, _) in zip(limits, row[name], strict=True)]
-    best = min(names, key=lambda name: sum(time + (not done) for time, done in row[name]))
-    row["kept"] = both_starts(best, True, limits)
-    return row
+    def all_peers(self, start: str, keeps: bool) -> dict[str, Timing]:
+        """Each peer's time. None may take longer than one before it."""
+        timings, seconds = {}, self.seconds
+        for name in self.peers:
+            timings[name] = self.peer(name, start, keeps, seconds)
+            seconds = min(seconds, timings[name][0])
+        return timings
+
+
+def race(problem: str, cap: float) -> dict[str, Any]:
+    """Ours with and without the coarse tape, in turns with the best peer on our kept solvers."""
+    track, best = Race(problem, cap), {}
+    runs: dict[str, list[Any]] = {"ours": [], "alone": []}
+    wholes: dict[str, list[Any]] = {"ours": [], "alone": []}
+    kept: dict[str, list[Timing]] = {start: [] for start in STARTS}
+    for _ in range(ROUNDS):
+        is_whole = sum(each["seconds"] for each in wholes["alone"]) < WHOLE_SECONDS
+        for name in runs:
+            level, found = track.solve(name == "ours", is_whole)
+            runs[name].append(level.runs)
+            wholes[name] += [found] * is_whole
+        for start, timings in kept.items():
+            if timings:
+                timings.append(track.peer(best[start], start, True, timings[0][0]))
+            else:
+                tried = track.all_peers(start, keeps=True)
+                best[start], timing = min(tried.items(), key=lambda each: _rank(each[1]))
+                timings.append(timing)
+
+    fine = track.fine
+    row: dict[str, Any] = {"controls": fine.start.size, "unit": min(track.unit, fine.unit())}
+    for name, turns in runs.items():
+        row[name] = min(
+            (fine.timing(track.target, track.seconds) for fine.runs in turns), key=_rank
+        )
+        row[f"{name}, runs"] = (fine.reached(track.target) or [len(fine.runs)])[0]
+        row[f"{name}, whole"] = min(wholes[name], key=lambda each: each["seconds"])
+    return row | {"kept": [min(kept[start], key=_rank) for start in STARTS], "best": best}
+
+
+def plain_peers(problem: str, cap: float) -> dict[str, Any]:
+    """The peers on the tape as pyadjoint runs it, once each. Our code only gives the target."""
+    track = Race(problem, cap)
+    track.solve(has_coarse=True)
+    cold, warm = (track.all_peers(start, keeps=False) for start in STARTS)
+    return {"unit": track.unit} | {name: [cold[name], warm[name]] for name in track.peers}
+
+
+def _rank(timing: Timing) -> tuple[bool, float]:
+    return not timing[1], timing[0]

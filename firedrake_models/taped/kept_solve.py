@@ -19,8 +19,8 @@ from firedrake_models.taped.solvers import DirectSolver, Equation, GivenSolver
 from firedrake_models.taped.statement import Reading, given_jacobian, is_affine, options_of
 from pyomo_tunable import EvaluationError
 
-NEWTON_FACTORISATIONS = 3
-"""Two on the way to a solution, and one there for the adjoint."""
+NEWTON_FACTORISATIONS = 2
+"""One on the way to a solution, and one there for the adjoint."""
 
 
 class KeptSolve:

@@ -1,11 +1,13 @@
 """What the runs of a tape cost, and whether a coarser one can save time.
 
 Prices are in unknowns of a direct solve in two dimensions, which take about 6 microseconds each.
-They are counted and not timed, so that all ranks and all runs decide alike.
+The first three numbers below were fitted to profiles of the fields benchmark. Prices are counted
+and not timed, so that all ranks and all runs decide alike.
 """
 
 from __future__ import annotations
 
+from statistics import fmean
 from typing import Any
 
 from firedrake_models.internals import GenericSolveBlock
@@ -13,7 +15,7 @@ from firedrake_models.taped.kept_solve import NEWTON_FACTORISATIONS, KeptSolve
 from firedrake_models.taped.replay import TapedModel
 
 OVERHEAD = 400.0
-"""What a solve with its adjoint, or a step of the optimiser, spends in Python."""
+"""What a solve with its adjoint, a factorisation, or a step of the optimiser spends in Python."""
 
 BACK_SOLVES = 0.2
 """Of each unknown, for a solve and its adjoint with the factors at hand."""
@@ -21,12 +23,12 @@ BACK_SOLVES = 0.2
 INPUT = 0.2
 """Of each input, for a step of the optimiser. That is the same on every level."""
 
-WORTHWHILE = 3.0
-"""A coarse level leaves about a third of the fine steps, and takes twice as many of its own as
-there were. So a step on it has to be this many times cheaper."""
+WORTHWHILE = 4.0
+"""In the fields benchmark a coarse level leaves a third of the fine steps, and takes 2.5 times as
+many of its own as there were. So a step on it has to be this many times cheaper."""
 
-NEGLIGIBLE = 4500.0
-"""Where a fine step costs less than this, nobody waits for it, and runs are saved instead."""
+SMALL_TAPE = 5000
+"""With fewer unknowns in all its solves a tape is a trial, which is to show the saving in runs."""
 
 
 class Prices:
@@ -34,25 +36,27 @@ class Prices:
 
     def __init__(self, fine: TapedModel) -> None:
         self._step = OVERHEAD + INPUT * fine.controls.count
-        work = unknowns = 0.0
+        sizes, counts = [], []
         for run, block in _solves(fine):
-            kept, size = run.kept.kept.get(block), block.function_space.dim()
+            kept = run.kept.kept.get(block)
             is_ours = isinstance(kept, KeptSolve)
-            count = kept.factorisations(block, run.varying) if is_ours else NEWTON_FACTORISATIONS
-            work, unknowns = work + (BACK_SOLVES + count) * size, unknowns + size
-        self._unknown = work / (unknowns or 1.0)
-        self._fine = self.of(fine) if unknowns else None
+            counts.append(
+                kept.factorisations(block, run.varying) if is_ours else NEWTON_FACTORISATIONS
+            )
+            sizes.append(block.function_space.dim())
+        self._is_small = sum(sizes) < SMALL_TAPE
+        self._solve = OVERHEAD * (1 + fmean(counts or [0]))
+        self._unknown = BACK_SOLVES + fmean(counts or [0], sizes or None)
+        self._fine = self.of(fine)
 
     def of(self, model: TapedModel) -> float:
         """That of a value and a Jacobian from these tapes."""
         sizes = [block.function_space.dim() for _, block in _solves(model)]
-        return OVERHEAD * max(len(sizes), 1) + self._unknown * sum(sizes)
+        return self._solve * max(len(sizes), 1) + self._unknown * sum(sizes)
 
     def pays(self, price: float) -> bool:
-        """Whether a level at this price is worth using. It is, where the fine one's is unknown."""
-        if self._fine is None or self._fine + self._step < NEGLIGIBLE:
-            return True
-        return self._fine + self._step >= WORTHWHILE * (price + self._step)
+        """Whether a level at this price is worth using."""
+        return self._is_small or self._fine + self._step >= WORTHWHILE * (price + self._step)
 
 
 def _solves(model: TapedModel) -> list[tuple[Any, Any]]:
