@@ -132,8 +132,10 @@ class Simulator:
     def compile(self) -> None:
         """Compile the forms now and not at their first use, so that timings can leave that out."""
         with self.full.problem.preserved():
-            for model in (self.full, *self._coarse):
+            for model in self._coarse:
                 model.compile()
+            # A coarse mesh supplies the Hessians as a rule, and has the same kernels.
+            self.full.assembler.compile(hessians=not self._coarse)
             if self._builder is not None:
                 self._builder.compile()
 

@@ -86,11 +86,11 @@ class Assembler:
         forms += [form for group in groups for form in group.values()]
         return forms if self._transposed is None else [*forms, self._transposed]
 
-    def compile(self) -> None:
-        """Compile every form and allocate its storage."""
+    def compile(self, hessians: bool = True) -> None:
+        """Compile every form, or all but the ``hessians``, and allocate its storage."""
         self._assign(self.problem.initial_state, np.zeros(self.problem.control_count))
         for form in self.forms():
-            if not form.is_compiled:
+            if not form.is_compiled and (hessians or form not in self._hessians.values()):
                 form.assemble()
         self._jacobian_point = None
 

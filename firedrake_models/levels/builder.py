@@ -15,8 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from firedrake_models.levels.coarse import CoarseModel, Level, Tangent
-from firedrake_models.levels.fields import labels_of
+from firedrake_models.levels.coarse import CoarseModel, FirstOrder, Level
 from firedrake_models.levels.restriction import NoNodes
 from firedrake_models.problem import Array
 from pyomo_tunable import EvaluationError, Request, Surrogate
@@ -25,23 +24,11 @@ AFFORDABLE = 1 / 15
 """The first step and all inner iterations run on the finest level that costs no more than this
 share of the truth, or than twice the coarsest."""
 
-UNMEASURED = 1e-2
-"""The relative error assumed of a level, or of its curvature, until another has been compared."""
-
-FINER_SHARE = 1 / 3
-"""A level's error as a share of the next coarser one's."""
-
-REACH = 2.0
-"""A corrected model is trusted for steps up to this multiple of each field's magnitude."""
-
-ROUND_OFF = 1e-9
-"""A remainder below this share of the outputs drowns in their values, and comes from the slopes."""
-
-PATIENCE = 3
-"""After this many steps in a row that the coarse curvature served badly, it is given up."""
+ASSUMED_ERROR = 1e-2
+"""The relative error of a level's curvature. The solver measures the true factor from the steps."""
 
 USELESS = 4.0
-"""It is given up at once if a step finds this many times as much."""
+"""A coarse level is given up once a step finds this many times the curvature that it foresaw."""
 
 
 class CorrectedLevel:
@@ -49,37 +36,27 @@ class CorrectedLevel:
 
     Attributes:
         level: the index of the level that gave the tangent; the finest comes last.
-        errors: that level's estimated errors in the outputs and in the rows of the Jacobian.
+        slope_errors: that level's estimated errors in the rows of the Jacobian.
         relevant_errors: the same as the solver takes estimates, unless the level is the finest.
-        failures: the steps in a row that the coarse curvature has served badly.
-        doubt: for each output, the share by which the curvature is expected to be off.
     """
 
     def __init__(
-        self, coarse: CoarseModel | None, centre: Array, level: int, tangent: Tangent
+        self, coarse: CoarseModel | None, centre: Array, level: int, tangent: FirstOrder
     ) -> None:
         self.coarse, self.centre, self.level, self.tangent = coarse, centre, level, tangent
         self._own = tangent if coarse is None else coarse.centred(centre)
-        self.errors: Tangent = (np.zeros(len(tangent[0])), np.zeros(len(tangent[0])))
-        self.doubt = np.full(len(tangent[0]), UNMEASURED)
+        self.slope_errors = np.zeros(len(tangent[0]))
         self.relevant_errors: tuple[Array, ...] | None = None
-        self.failures, self._move = 0, 0.0
-        self.limits: Array | float = np.inf
         self.hessian = coarse.hessian if coarse and coarse.level.hessian else None
 
-    def judge(self, previous: CorrectedLevel, weights: Array | None) -> None:
-        """Counts the step from ``previous`` as a failure if it was neither short nor foreseen."""
+    def is_refuted(self, previous: CorrectedLevel, weights: Array | None) -> bool:
+        """Whether the step from ``previous`` found far more curvature than the coarse level has."""
         step = self.centre - previous.centre
-        self.failures, self._move = previous.failures, float(np.linalg.norm(step)) or previous._move
-        if step.any() and weights is not None:
-            seen = weights @ (self.tangent[1] - previous.tangent[1]) @ step
-            expected = weights @ (self._own[1] - previous._own[1]) @ step
-            is_foreseen = self.coarse is not None and abs(seen - expected) <= abs(seen) / 2
-            self.failures = (
-                0 if is_foreseen or self._move < previous._move / 4 else self.failures + 1
-            )
-            if seen > 0 and seen > USELESS * expected:
-                self.failures = PATIENCE
+        if weights is None:
+            return False
+        seen = weights @ (self.tangent[1] - previous.tangent[1]) @ step
+        expected = weights @ (self._own[1] - previous._own[1]) @ step
+        return bool(seen > max(USELESS * expected, 0.0))
 
     def value(self, x: Array) -> Array:
         """The outputs, of shape (p,)."""
@@ -92,24 +69,19 @@ class CorrectedLevel:
         return self.tangent[1] + (self.coarse.jacobian(x) - self._own[1])
 
     def error(self, x: Array) -> Array:
-        """The tangent's error, and the doubtful part of the curvature."""
-        if (np.abs(x - self.centre) > self.limits).any():
-            return np.full(len(self.doubt), np.inf)
-        return self.errors[0] + self.doubt * np.abs(self.remainder(x))
+        """An estimate: the doubtful part of the curvature. The centre's values are true."""
+        return ASSUMED_ERROR * np.abs(self.remainder(x))
 
     def jacobian_error(self, x: Array) -> Array:
         """The error in each row of the tangent."""
-        return self.errors[1]
+        return self.slope_errors
 
     def remainder(self, x: Array) -> Array:
         """What the coarse model has beyond its tangent."""
         if self.coarse is None or np.array_equal(x, self.centre):
-            return np.zeros(len(self.doubt))
+            return np.zeros(len(self.slope_errors))
         (values, jacobian), step = self._own, x - self.centre
-        remainder = self.coarse.value(x) - values - jacobian @ step
-        if (np.abs(remainder) <= ROUND_OFF * np.abs(values)).all():
-            return (self.coarse.jacobian(x) - jacobian) @ step / 2
-        return remainder
+        return self.coarse.value(x) - values - jacobian @ step
 
 
 class MultilevelBuilder:
@@ -119,7 +91,7 @@ class MultilevelBuilder:
     weighs_cost = True
 
     def __init__(self, fine: Level, coarse: Sequence[Level]) -> None:
-        self._fine, self._labels = fine, labels_of(fine.fields, fine.local.start)
+        self._fine = fine
         self._models = []
         for index, level in enumerate(coarse):
             try:
@@ -154,15 +126,14 @@ class MultilevelBuilder:
                 if known is None or not np.array_equal(x, self._fine.local.start):
                     known = exact.value(x)
                 built = self._corrected(level, x, (known, jacobian))
-                slopes = np.abs(jacobian).max(axis=1)
-                built.errors = 0 * known, UNMEASURED**2 * FINER_SHARE**level * slopes
-                built.relevant_errors = (*built.errors, 0 * known)
+                # So small that the level gets its step, however poor it is.
+                built.slope_errors = ASSUMED_ERROR**2 * np.abs(jacobian).max(axis=1)
+                built.relevant_errors = 0 * known, built.slope_errors, 0 * known
                 return built
         built = self._corrected(finest, x, (exact.value(x), exact.jacobian(x)))
-        built.limits = self._limits(x, request.sizes)
-        if previous is not None and previous.level == finest:
-            built.judge(previous, request.weights)
-        return built if built.failures < PATIENCE else self._truth(exact, x)
+        if previous and previous.level == finest and built.is_refuted(previous, request.weights):
+            return self._truth(exact, x)
+        return built
 
     def _truth(self, exact: Any, x: Array) -> Surrogate:
         """The true functions as their own model, for the rest of the solve."""
@@ -171,20 +142,12 @@ class MultilevelBuilder:
         none = np.zeros(len(exact.value(x)))
         return Surrogate(exact.value, exact.jacobian, lambda _: 0.0, hessian, None, (none,) * 3)
 
-    def _corrected(self, level: int, x: Array, tangent: Tangent) -> CorrectedLevel:
+    def _corrected(self, level: int, x: Array, tangent: FirstOrder) -> CorrectedLevel:
         """The model with the best curvature that is affordable, and that exists at ``x``."""
         for model in self._models[min(level, self._inner_level) :]:
             with suppress(EvaluationError):
                 return CorrectedLevel(model, x, level, tangent)
         return CorrectedLevel(None, x, level, tangent)
-
-    def _limits(self, x: Array, sizes: Array | None) -> Array:
-        """How far each input may move. In details that no level holds, a model has no minimum."""
-        is_field = np.concatenate([field.mass for field in self._fine.fields]) > 0
-        reached = np.zeros(self._labels.max() + 1)
-        np.maximum.at(reached, self._labels, np.abs(x))
-        limits = REACH * np.maximum(reached[self._labels], 0.0 if sizes is None else sizes)
-        return np.where(is_field & (limits > 0), limits, np.inf)
 
 
 def multilevel_builder(fine: Level, coarse: Sequence[Level]) -> MultilevelBuilder | None:

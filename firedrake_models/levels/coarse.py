@@ -15,7 +15,7 @@ from firedrake_models.levels.local import LocalTerms
 from firedrake_models.levels.restriction import restriction
 from firedrake_models.problem import Array
 
-Tangent = tuple[Array, Array]
+FirstOrder = tuple[Array, Array]
 
 
 @dataclass(frozen=True)
@@ -60,9 +60,9 @@ class CoarseModel:
         self._fine_local = fine.local if outputs[0] == outputs[1] else None
         # A local term may hold a constant of its own.
         self._constant = self._exchange(fine.local.start, self._restriction @ fine.local.start)
-        self._centres: deque[tuple[Array, Tangent]] = deque(maxlen=2)
+        self._centres: deque[tuple[Array, FirstOrder]] = deque(maxlen=2)
 
-    def centred(self, x: Array) -> Tangent:
+    def centred(self, x: Array) -> FirstOrder:
         """The values and the Jacobian, which the solver will ask for again at the next centre."""
         if self._known(x) is None:
             self._centres.append((x, (self.value(x), self.jacobian(x))))
@@ -72,7 +72,7 @@ class CoarseModel:
         """Drops the centres of an earlier solve."""
         self._centres.clear()
 
-    def _known(self, x: Array) -> Tangent | None:
+    def _known(self, x: Array) -> FirstOrder | None:
         return next((found for centre, found in self._centres if np.array_equal(centre, x)), None)
 
     def value(self, x: Array) -> Array:

@@ -1,4 +1,14 @@
-"""Answers the solver's requests: picks a mesh for the tangent, and one for the reduced model."""
+"""Answers the solver's requests for models of a steady problem.
+
+A model is a tangent on one mesh, plus the curvature of a reduced model. That is the mesh's own, or
+is *borrowed* from a coarser mesh. Each request gets the cheapest of three changes that will do:
+
+- move: a new tangent under the same reduced model, for two back-solves.
+- reduce: a new reduced model of the same mesh, for a solve, a factorisation and the sensitivities.
+- lift: a tangent on the next finer mesh, for a loose solve there.
+
+A reduced model is judged by its *miss*: its state's error, as a share of how far that has moved.
+"""
 
 from __future__ import annotations
 
@@ -19,11 +29,16 @@ from firedrake_models.reduced.surrogate import ReducedSurrogate
 from firedrake_models.reduced.tangent import lengths
 from pyomo_tunable import EvaluationError, Request
 
-GOOD_PREDICTION = 0.03
-"""A reduced model that misses its mesh's state by a smaller share of the move is kept."""
+MISS_TO_KEEP = 0.03
+"""Up to this miss a mesh keeps its own reduced model."""
 
-FRESH, OUTGROWN = 0.003, 0.15
-"""The same for one that is about to supply the finest mesh's curvature, and for one that does."""
+MISS_TO_LEND = 0.003
+"""Up to this it lends the finest mesh that model and no new one, since it will serve to the end."""
+
+MISS_TO_BORROW = 0.15
+"""Up to this a finer mesh does with a borrowed model, since its own would cost several times more.
+
+With one value for all three, the problems of the ablation take 17% longer."""
 
 
 class ReducedBuilder:
@@ -58,16 +73,16 @@ class ReducedBuilder:
 
     def __call__(self, request: Request) -> ReducedSurrogate:
         """The next model: on the last one's mesh or a finer one, or a solve's first model."""
-        meshes, last = self._meshes, request.previous
-        with limited(meshes.models, request):
+        last = request.previous
+        with limited(self._meshes.models, request):
             if last is None:
                 return self._first(request)
-            if last.level < meshes.finest and last.fine_solves < meshes.models[-1].counts.solves:
-                # The solver has gone over to the true functions.
-                return self._on_finer_mesh(meshes.finest, last, request)
             if request.refinements:
                 return self._refined(last, request)
-            return self._at_next_iterate(last, request)
+            # The mesh stays, because the solver would take a jump in the outputs for a bad step.
+            if self._still_serves(last, request.x):
+                return self._moved(last, request)
+            return self._reduced(last, request)
 
     def save(self, surrogate: ReducedSurrogate) -> dict[str, Any]:
         """The snapshots and the tangent of a surrogate, for a checkpoint."""
@@ -88,75 +103,73 @@ class ReducedBuilder:
                     return model
         return meshes.surrogate(meshes.project(meshes.finest, request))
 
-    def _at_next_iterate(self, last: ReducedSurrogate, request: Request) -> ReducedSurrogate:
-        """The last reduced model under a new tangent, for as long as it predicts well.
-
-        The mesh stays, because the solver would take a jump in the outputs for a bad step. One
-        between the coarsest and the finest is reduced at once, as the next will need that.
-        """
-        if last.source < last.level < self._meshes.finest or not correction.pays(last):
-            return self._renewed(last, last.level, request)
-        allowed = OUTGROWN if last.source < last.level else GOOD_PREDICTION
-        if not last.projection.miss(request.x) < allowed:
-            return self._renewed(last, last.source, request)
-        return self._moved(last, request)
+    def _still_serves(self, last: ReducedSurrogate, x: Array) -> bool:
+        """Whether the last reduced model is good for another iterate."""
+        if last.is_borrowed and last.level < self._meshes.finest:
+            return False  # a middle mesh will have to lend one of its own
+        allowed = MISS_TO_BORROW if last.is_borrowed else MISS_TO_KEEP
+        return correction.pays(last) and last.projection.miss(x) < allowed
 
     def _refined(self, last: ReducedSurrogate, request: Request) -> ReducedSurrogate:
-        """A model at the same iterate, better in whatever fell short."""
-        meshes, x, projection = self._meshes, request.x, last.projection
+        """A model at the same iterate, with a better tangent if that fell short."""
+        x = request.x
         trial = x if request.trial is None else request.trial
         if last.is_built_at(trial) and not last.is_built_at(x):  # the end of a rejected step
-            return self._renewed(last, last.level, request)
+            return self._reduced(last, request)
         if np.array_equal(trial, x) or not last.is_within(request.tolerance):
-            if last.level < meshes.finest:
-                return self._on_finer_mesh(last.level + 1, last, request)
+            if last.level < self._meshes.finest:
+                return self._on_finer_mesh(last, request)
             if last.jacobian_error(x).any() or not last.is_built_at(x):
                 return self._moved(last, request)
-        is_borrowed = last.source < last.level
-        if is_borrowed and (request.refinements > 1 or not last.is_built_at(x)):
-            return self._renewed(last, last.level, request)
-        if projection.is_built_at(x):
+        return self._with_better_curvature(last, trial, request)
+
+    def _with_better_curvature(
+        self, last: ReducedSurrogate, trial: Array, request: Request
+    ) -> ReducedSurrogate:
+        """A reduced model made at the iterate, or else enriched for ``trial``.
+
+        A borrowed one gets one such chance.
+        """
+        meshes, projection = self._meshes, last.projection
+        if last.is_borrowed and (request.refinements > 1 or not last.is_built_at(request.x)):
+            return self._reduced(last, request)
+        if projection.is_built_at(request.x):
             projection = meshes.levels[last.source].project(refine_snapshots(projection, trial))
         else:
             projection = meshes.project(last.source, request)
-        return meshes.surrogate(projection, last.tangent if is_borrowed else None, last.mesh_errors)
+        tangent = last.tangent if last.is_borrowed else None
+        return meshes.surrogate(projection, tangent, last.mesh_errors)
 
-    def _on_finer_mesh(
-        self, first: int, last: ReducedSurrogate, request: Request
-    ) -> ReducedSurrogate:
-        """A model on the coarsest mesh from ``first`` on that has a solution."""
-        allowed = FRESH if first == self._meshes.finest else GOOD_PREDICTION
-        if last.source < last.level or last.projection.miss(request.x) > allowed:
+    def _on_finer_mesh(self, last: ReducedSurrogate, request: Request) -> ReducedSurrogate:
+        """A model on the next finer mesh that has a solution."""
+        finest = self._meshes.finest
+        allowed = MISS_TO_LEND if last.level + 1 == finest else MISS_TO_KEEP
+        if last.is_borrowed or last.projection.miss(request.x) > allowed:
             with suppress(EvaluationError):
-                last = self._renewed(last, last.level, request)
-        for index in range(first, self._meshes.finest):
+                last = self._reduced(last, request)
+        for index in range(last.level + 1, finest):
             with suppress(EvaluationError):
                 return self._lifted(last, index, request)
-        return self._lifted(last, self._meshes.finest, request)
+        return self._lifted(last, finest, request)
 
     def _lifted(self, last: ReducedSurrogate, index: int, request: Request) -> ReducedSurrogate:
         """The last reduced model under a finer mesh's tangent, or else that mesh's own."""
         meshes, x = self._meshes, request.x
-        level = meshes.levels[index]
-        if last.source < last.level or last.projection.miss(x) > OUTGROWN:
+        if last.is_borrowed or last.projection.miss(x) > MISS_TO_BORROW:
             return meshes.surrogate(meshes.project(index, request))
+        level = meshes.levels[index]
         lift = level.lift_from(meshes.levels[last.level])
         tangent = correction.on_finer_mesh(last, lift, level.full, x, _weights(last, request))
         gaps = np.abs(tangent.outputs - last.value(x)), lengths(tangent.jacobian - last.jacobian(x))
         errors = meshes.errors.measured(last.level, index, np.array(gaps))
         model = meshes.surrogate(last.projection, tangent, errors)
         is_like = index == meshes.finest or tangent.doubt.max() < correction.UNLIKE
-        return model if is_like and correction.pays(model) else self._renewed(model, index, request)
+        return model if is_like and correction.pays(model) else self._reduced(model, request)
 
-    def _renewed(self, last: ReducedSurrogate, index: int, request: Request) -> ReducedSurrogate:
-        """A new reduced model. One on a coarser mesh than the last keeps that mesh's correction."""
-        meshes = self._meshes
-        if index < last.level:
-            with suppress(EvaluationError):
-                projection = meshes.project(index, request)
-                tangent = correction.carried(last, projection)
-                return meshes.surrogate(projection, tangent, last.mesh_errors)
-        return meshes.surrogate(meshes.project(last.level, request), None, last.mesh_errors)
+    def _reduced(self, last: ReducedSurrogate, request: Request) -> ReducedSurrogate:
+        """A new reduced model of the last model's mesh."""
+        projection = self._meshes.project(last.level, request)
+        return self._meshes.surrogate(projection, None, last.mesh_errors)
 
     def _moved(self, last: ReducedSurrogate, request: Request) -> ReducedSurrogate:
         """The last reduced model under a corrected tangent, or else under the exact one.
@@ -164,9 +177,8 @@ class ReducedBuilder:
         A point gets one correction at most. Whatever goes further is counted as a solve.
         """
         full, x, weights = last.centre.full, request.x, _weights(last, request)
-        is_tried = request.refinements and not (last.centre.is_carried and last.is_built_at(x))
         tangent = None
-        if not (is_tried or full.has_solved(x) or full.assembler.is_linear):
+        if not (request.refinements or full.has_solved(x) or full.assembler.is_linear):
             tangent = correction.corrected(last, x, weights)
         if tangent is None:
             self._meshes.simulate(last.level, request)

@@ -14,7 +14,7 @@ from firedrake_models.problem import Array
 from firedrake_models.reduced.projection import Projection
 from firedrake_models.reduced.snapshots import MAX_SENSITIVITIES
 from firedrake_models.reduced.surrogate import ReducedSurrogate
-from firedrake_models.reduced.tangent import Tangent, lengths, share
+from firedrake_models.reduced.tangent import MeshTangent, lengths, share
 
 SLOWEST_RATE = 0.35
 """Factors that leave a larger share of an error are too far off for a single correction."""
@@ -35,7 +35,7 @@ def pays(model: ReducedSurrogate) -> bool:
     With a constant matrix each of them would be a whole solve, and a reduced model is exact.
     """
     tangent = model.centre
-    if model.source < model.level and tangent.full.assembler.is_linear:
+    if model.is_borrowed and tangent.full.assembler.is_linear:
         return False
     steps, misses = len(tangent.misses) - 1, np.log10(tangent.misses + np.finfo(float).tiny)
     if steps < 2:
@@ -45,30 +45,7 @@ def pays(model: ReducedSurrogate) -> bool:
     return steps < 2 * cost and steps * (DIGITS - gain) < cost * gain
 
 
-def carried(last: ReducedSurrogate, new: Projection) -> Tangent:
-    """The last tangent, plus all that changed on a coarser mesh on the way to a ``new`` model.
-
-    That is the coarser mesh corrected to first order by the finer, which is not touched.
-    """
-    old, model, at = last.centre, last.projection.model, new.snapshots
-    step, change = at.x - old.x, at.jacobian - model.jacobian(old.x)
-    remainder = at.outputs - model.value(old.x) - model.jacobian(old.x) @ step
-    return replace(
-        old,
-        x=at.x,
-        state=old.state + last.lift.up(at.state - last.projection.state(old.x)),
-        adjoints=old.adjoints + last.lift.up(at.adjoints - last.projection.snapshots.adjoints),
-        outputs=old.outputs + old.jacobian @ step + remainder,
-        jacobian=old.jacobian + change,
-        errors=old.errors + 2 * old.doubt * np.abs(remainder),
-        jacobian_errors=old.jacobian_errors + old.doubt * lengths(change),
-        misses=np.append(old.misses, old.misses[-1:]),
-        is_solved=False,
-        is_carried=True,
-    )
-
-
-def corrected(last: ReducedSurrogate, x: Array, weights: Array) -> Tangent | None:
+def corrected(last: ReducedSurrogate, x: Array, weights: Array) -> MeshTangent | None:
     """One step of Newton's method from the last model's state, with the factors at hand.
 
     None if those contract too slowly. They are then renewed, for the solve that has to follow.
@@ -86,21 +63,12 @@ def corrected(last: ReducedSurrogate, x: Array, weights: Array) -> Tangent | Non
     if not (is_round_off or rate < SLOWEST_RATE):
         full.factorise(state, x)
         return None
-
-    # The state's error acts on the Jacobian as a move of that size does.
-    start, origin = old.x, old.state
-    if last.is_built_at(x):  # carried here
-        start = projection.snapshots.x
-        origin = last.state(start)
-    move = norm(comm, guess - origin)
-    change = lengths(projection.model.jacobian(x) - projection.model.jacobian(start))
-    errors = tangent.jacobian_errors + (rate * size / move * change if move else 0.0)
-    return _judged(last, replace(tangent, jacobian_errors=errors, is_solved=False), weights)
+    return _judged(last, replace(tangent, is_solved=False), weights)
 
 
 def on_finer_mesh(
     last: ReducedSurrogate, lift: Lift, full: FullModel, x: Array, weights: Array
-) -> Tangent:
+) -> MeshTangent:
     """A loose solution on another mesh, with one correction of the last model's adjoints."""
     state = full.solve(x, tolerance=last.centre.full.tolerance)
     residual, adjoints = full.assembler.residual(state, x), lift.up(last.centre.adjoints)
@@ -112,11 +80,11 @@ def on_finer_mesh(
     )
 
 
-def exact(last: ReducedSurrogate, x: Array, weights: Array) -> Tangent:
+def exact(last: ReducedSurrogate, x: Array, weights: Array) -> MeshTangent:
     """The solution and its adjoints on the last model's mesh."""
     full, none = last.centre.full, np.zeros(len(weights))
     solution = full.solve(x), full.adjoints(x), full.value(x), full.jacobian(x)
-    return _judged(last, Tangent(full, x, *solution, none, none, none), weights)
+    return _judged(last, MeshTangent(full, x, *solution, none, none, none), weights)
 
 
 def _estimated(
@@ -127,7 +95,7 @@ def _estimated(
     state: Array,
     residual: Array,
     adjoints: Array,
-) -> tuple[Tangent, float]:
+) -> tuple[MeshTangent, float]:
     """The tangent after one correction of ``adjoints``, and the share of their error that it left.
 
     The residuals that remain are weighted by the adjoints and by the reduced model's
@@ -153,10 +121,10 @@ def _estimated(
         LIFTING_ERROR * lengths(missing[count:]),
     )
     parts = outputs, jacobian, np.abs(errors), jacobian_errors, np.zeros(count)
-    return Tangent(full, x, state, adjoints, *parts), float(share(left, was))
+    return MeshTangent(full, x, state, adjoints, *parts), float(share(left, was))
 
 
-def _judged(last: ReducedSurrogate, tangent: Tangent, weights: Array) -> Tangent:
+def _judged(last: ReducedSurrogate, tangent: MeshTangent, weights: Array) -> MeshTangent:
     """``tangent``, with how the last model missed its Jacobian."""
     old, predicted = last.centre, last.jacobian(tangent.x)
     miss, change = tangent.jacobian - predicted, lengths(predicted - old.jacobian)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from firedrake_models.problem import Array, SteadyProblem
-from firedrake_models.reduced.tangent import Tangent, lengths
+from firedrake_models.reduced.tangent import MeshTangent, lengths
 from firedrake_models.reduced.terms import cell_count
 
 UNMEASURED, LARGEST_UNMEASURED = 100.0, 0.1
@@ -32,7 +32,7 @@ class MeshErrors:
         """The relative accuracy that a mesh's states need."""
         return SOLVE_SHARE * self._relative(index)
 
-    def assumed(self, index: int, tangent: Tangent) -> Array:
+    def assumed(self, index: int, tangent: MeshTangent) -> Array:
         """Those of a mesh that has been compared with no other."""
         sizes = np.array([np.abs(tangent.outputs), lengths(tangent.jacobian)])
         return self._relative(index) * sizes

@@ -13,7 +13,7 @@ from firedrake_models.reduced.model import Tally
 from firedrake_models.reduced.projection import Projection
 from firedrake_models.reduced.snapshots import take_snapshots
 from firedrake_models.reduced.surrogate import ReducedSurrogate
-from firedrake_models.reduced.tangent import Tangent
+from firedrake_models.reduced.tangent import MeshTangent
 from pyomo_tunable import Request
 
 
@@ -49,10 +49,13 @@ class Meshes:
         return self.levels[index].project(take_snapshots(full, request, last, cost))
 
     def surrogate(
-        self, projection: Projection, tangent: Tangent | None = None, errors: Array | None = None
+        self,
+        projection: Projection,
+        tangent: MeshTangent | None = None,
+        errors: Array | None = None,
     ) -> ReducedSurrogate:
         """A reduced model under a tangent, with its mesh's ``errors`` if they were measured."""
-        centre = tangent or Tangent.of(projection)
+        centre = tangent or MeshTangent.of(projection)
         source, index = self.models.index(projection.full), self.models.index(centre.full)
         if errors is None or index == 0:
             errors = self.errors.assumed(index, centre)
@@ -61,7 +64,6 @@ class Meshes:
         self._latest = ReducedSurrogate(
             (source, index), projection, tangent, lift, errors, self._hessian
         )
-        self._latest.fine_solves = self.models[-1].counts.solves
         return self._latest
 
     def _predict(self, index: int, x: Array) -> Array | None:

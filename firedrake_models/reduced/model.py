@@ -95,7 +95,8 @@ class ReducedModel:
         self._tilt = np.zeros_like(taylor.jacobian)
         self._bends = np.zeros((0, len(centre), len(centre)))
         self._tilt = taylor.jacobian - self.jacobian(centre)
-        self._bends = taylor.hessians - self.hessians(centre, len(taylor.hessians))
+        own = [self.hessian(centre, unit) for unit in np.eye(len(outputs))[: len(taylor.hessians)]]
+        self._bends = taylor.hessians - np.reshape(own, taylor.hessians.shape)
 
     def value(self, x: Array) -> Array:
         """The outputs, of shape (p,)."""
@@ -113,11 +114,6 @@ class ReducedModel:
         adjoint = -lu_solve(factors, weights @ slopes[self.size :, : self.size], trans=1)
         bend = np.tensordot(weights[: len(self._bends)], self._bends, 1)
         return self._curvature(x, adjoint, weights) + bend
-
-    def hessians(self, x: Array, count: int) -> Array:
-        """The Hessians of the first ``count`` outputs, of shape (count, n, n)."""
-        units = np.eye(len(self._tilt))[:count]
-        return np.reshape([self.hessian(x, unit) for unit in units], (count, len(x), len(x)))
 
     def gauss_newton_hessian(self, x: Array, weights: Array) -> Array:
         """The Hessian without the PDE's curvature and without outputs of negative weight."""

@@ -20,9 +20,6 @@ MAX_SENSITIVITIES = 50
 CHOSEN_DIRECTIONS = 48
 """Directions whose sensitivities are computed when there are too many controls for all of them."""
 
-CHOSEN_DIRECTIONS_WITH_HESSIANS = 12
-"""As many suffice when a coarser mesh has supplied the curvature in all other directions."""
-
 MAX_HESSIANS = 4
 """Outputs whose exact Hessian is computed. Each costs about as much as assembling the Jacobian."""
 
@@ -58,8 +55,8 @@ def take_snapshots(
         units = np.eye(len(weights))[:MAX_HESSIANS]
         hessians = np.array([curvature(state, x, w, adjoints @ w, sensitivities) for w in units])
     else:
-        hessians = _inherited_hessians(previous, x)
-        directions = _chosen_directions(full, x, weights, hessians, previous)
+        hessians = np.zeros((0, len(x), len(x)))
+        directions = _chosen_directions(full, x, weights, previous)
         sensitivities = full.sensitivities(x, directions)
         second_adjoints = _second_adjoints(full, x, weights, directions, sensitivities)
         extras = np.hstack([extras, second_adjoints])
@@ -100,32 +97,20 @@ def refine_snapshots(previous: Projection, trial: Array) -> Snapshots:
     return replace(snapshots, extras=extras, refinements=snapshots.refinements + 1)
 
 
-def _inherited_hessians(previous: Projection | None, x: Array) -> Array:
-    """The previous model's Hessians, for the outputs whose Hessians it was given."""
-    if previous is None:
-        return np.zeros((0, len(x), len(x)))
-    if not previous.model.has_solved(x):
-        return previous.snapshots.hessians
-    return previous.model.hessians(x, len(previous.snapshots.hessians))
-
-
 def _chosen_directions(
-    full: FullModel, x: Array, weights: Array, hessians: Array, previous: Projection | None
+    full: FullModel, x: Array, weights: Array, previous: Projection | None
 ) -> Array:
     """The gradients, the last step, and the directions in which the outputs curve most."""
     leading = [full.jacobian(x).T]
     if previous is not None and not np.array_equal(x, previous.snapshots.x):
         leading.append((x - previous.snapshots.x)[:, None])
-    if len(hessians):
-        hessian = np.tensordot(weights[: len(hessians)], hessians, 1)
-    elif previous is not None:
+    if previous is not None:
         hessian = previous.model.hessian(previous.snapshots.x, weights)
     else:
         # Nothing is known yet. The model made from these finds the dominant ones for the next.
         hessian = np.random.default_rng(0).standard_normal((len(x), len(x)))
     values, vectors = np.linalg.eigh(hessian)
-    count = CHOSEN_DIRECTIONS_WITH_HESSIANS if len(hessians) else CHOSEN_DIRECTIONS
-    dominant = vectors[:, np.argsort(-np.abs(values))[:count]]
+    dominant = vectors[:, np.argsort(-np.abs(values))[:CHOSEN_DIRECTIONS]]
     return full.comm.bcast(np.linalg.qr(np.hstack([*leading, dominant]))[0])
 
 

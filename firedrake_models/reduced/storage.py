@@ -12,7 +12,7 @@ from firedrake_models.problem import Array
 from firedrake_models.reduced.level import Level
 from firedrake_models.reduced.projection import Projection, Snapshots
 from firedrake_models.reduced.surrogate import ReducedSurrogate
-from firedrake_models.reduced.tangent import Tangent, lengths
+from firedrake_models.reduced.tangent import MeshTangent, lengths
 from firedrake_models.snapshots import gather_rows, own_rows
 from pyomo_tunable import CheckpointError
 
@@ -34,7 +34,7 @@ def save_model(model: ReducedSurrogate) -> dict[str, Any]:
 
 def load_model(
     saved: Mapping[str, Any], levels: Sequence[Level], last: ReducedSurrogate | None
-) -> tuple[Projection, Tangent | None, Array | None]:
+) -> tuple[Projection, MeshTangent | None, Array | None]:
     """The reduced model, the tangent and the mesh's errors, if the entry has them."""
     level, parts = _loaded(levels, {n: a for n, a in saved.items() if not n.startswith(_TANGENT)})
     errors = parts.pop("mesh_errors", None)
@@ -48,16 +48,17 @@ def load_model(
         return projection, None, errors
 
     level, parts = _loaded(levels, moved)
+    parts.pop("is_carried", None)  # of an earlier release
     if "accuracy" in parts:  # a solved state, with no adjoints and one relative error
         parts["jacobian_errors"] = parts.pop("accuracy") * lengths(parts["jacobian"])
         parts["errors"] = np.zeros(len(parts["outputs"]))
         parts["adjoints"] = np.zeros((len(parts["state"]), len(parts["outputs"])))
-    tangent = Tangent(level.full, **parts)
+    tangent = MeshTangent(level.full, **parts)
     level.full.remember(tangent.x, tangent.state, 0.0 if tangent.is_solved else np.inf)
     return projection, tangent, errors
 
 
-def _saved(comm: Any, record: Snapshots | Tangent, **more: Any) -> dict[str, Any]:
+def _saved(comm: Any, record: Snapshots | MeshTangent, **more: Any) -> dict[str, Any]:
     parts = {f.name: getattr(record, f.name) for f in fields(record) if f.name != "full"}
     blocks = {name: parts.pop(name) for name in _DISTRIBUTED if name in parts}
     return gather_rows(comm, blocks, **parts, **more)

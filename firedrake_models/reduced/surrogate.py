@@ -7,7 +7,7 @@ import numpy as np
 from firedrake_models.levels.transfer import Lift
 from firedrake_models.problem import Array
 from firedrake_models.reduced.projection import Projection
-from firedrake_models.reduced.tangent import MovedModel, Tangent
+from firedrake_models.reduced.tangent import MeshTangent, MovedModel
 
 VALUE_SHARE = 1e-4
 """The share of the outputs' errors that the solver heeds. They cancel in a step's decrease."""
@@ -21,31 +21,31 @@ class ReducedSurrogate:
 
     Attributes:
         source, level: the positions of the reduced model's mesh and of this, the coarsest first.
+        is_borrowed: whether they differ.
         projection: the reduced model.
         tangent: None, or that of this mesh onto which the reduced model is moved. The reduced
             model is then from an earlier iterate or a coarser mesh.
         centre: the tangent, or else the reduced model's own.
         lift: from the reduced model's mesh to this one.
         mesh_errors: what the mesh does to the outputs, and to the Jacobian's rows; shape (2, p).
-        fine_solves: the finest mesh's count of solves when the model was built.
     """
 
     def __init__(
         self,
         meshes: tuple[int, int],
         projection: Projection,
-        tangent: Tangent | None,
+        tangent: MeshTangent | None,
         lift: Lift,
         mesh_errors: Array,
         hessian: str | None,
     ) -> None:
         self.source, self.level = meshes
+        self.is_borrowed = self.source < self.level
         self.projection, self.tangent, self.lift = projection, tangent, lift
         self.mesh_errors = mesh_errors
-        self.fine_solves = 0
-        self.centre = tangent or Tangent.of(projection)
+        self.centre = tangent or MeshTangent.of(projection)
         self.relevant_errors, centre = None, self.centre
-        if mesh_errors.any() or not centre.is_solved or self.source < self.level:
+        if mesh_errors.any() or not centre.is_solved or self.is_borrowed:
             self.relevant_errors = (
                 VALUE_SHARE * (centre.errors + mesh_errors[0]),
                 TANGENT_SHARE * centre.jacobian_errors + MESH_SHARE * mesh_errors[1],

@@ -18,7 +18,7 @@ SHORT_STEP = 0.3
 
 
 @dataclass(frozen=True)
-class Tangent:
+class MeshTangent:
     """The outputs and their Jacobian at ``x`` on one mesh, and the state that they come from.
 
     Attributes:
@@ -29,7 +29,6 @@ class Tangent:
         misses: how far off the Lagrangian's gradient was foreseen, for each tangent since this
             mesh was reached or reduced.
         is_solved: whether the state is a solution.
-        is_carried: whether it comes from a coarser mesh and an earlier difference between the two.
     """
 
     full: FullModel
@@ -43,10 +42,9 @@ class Tangent:
     doubt: Array
     misses: Array = field(default_factory=lambda: np.zeros(0))
     is_solved: bool = True
-    is_carried: bool = False
 
     @classmethod
-    def of(cls, projection: Projection) -> Tangent:
+    def of(cls, projection: Projection) -> MeshTangent:
         """That of the solution from which a reduced model was made."""
         at, none = projection.snapshots, np.zeros(len(projection.snapshots.outputs))
         solution = at.x, at.state, at.adjoints, at.outputs, at.jacobian
@@ -56,7 +54,7 @@ class Tangent:
 class MovedModel:
     """A tangent, plus what a reduced model has beyond its own tangent at that point."""
 
-    def __init__(self, projection: Projection, tangent: Tangent) -> None:
+    def __init__(self, projection: Projection, tangent: MeshTangent) -> None:
         self._model = model = projection.model
         self._own_error = projection.error
         self._tangent = tangent

@@ -29,7 +29,7 @@ MIN_CANDIDATES = 1500
 LARGEST_TENSOR = 100**3
 """A quadratic term whose tensor would have more entries is cheaper on its points."""
 
-QUADRATIC_POINTS = 4
+QUADRATIC_POINTS = 2
 """A tensor visits its points only once, so it gets this multiple of their number."""
 
 

@@ -220,16 +220,13 @@ def test_a_refinement_of_a_moved_model_has_the_fine_curvature(plate, moved):
     )
 
 
-def test_a_far_step_returns_to_the_coarse_mesh_with_the_fine_one_s_correction(plate, monkeypatch):
+def test_a_far_step_gets_the_fine_mesh_a_model_of_its_own(plate, monkeypatch):
     meshes = TwoMeshes(plate, 4)
-    monkeypatch.setattr("firedrake_models.reduced.builder.OUTGROWN", 0.0)
-    x, before = plate.x + 0.3 * plate.direction, replace(meshes.full.counts)
-    returned = meshes.builder(replace(plate.request, x=x, previous=meshes.model))
-    assert meshes.full.counts == before
-    assert returned.projection.is_built_at(x)
-    true = FullModel(meshes.problems[1]).value(x)
-    error, uncorrected = (np.abs(model.value(x) - true) for model in (returned, meshes.coarse))
-    assert (error < np.minimum(uncorrected / 10, 10 * returned.error(x))).all()
+    monkeypatch.setattr("firedrake_models.reduced.builder.MISS_TO_BORROW", 0.0)
+    x = plate.x + 0.3 * plate.direction
+    own = meshes.builder(replace(plate.request, x=x, previous=meshes.model))
+    assert own.projection.full is meshes.full
+    np.testing.assert_allclose(own.value(x), FullModel(meshes.problems[1]).value(x), rtol=1e-10)
 
 
 def test_the_error_of_a_middle_mesh_is_measured(plate):
