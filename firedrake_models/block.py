@@ -27,7 +27,7 @@ from pyomo_tunable import TunableBlock
 
 SURROGATES = ("default", "paper", None)
 HESSIANS = ("exact", "gauss-newton", None)
-PROBE = 0.37
+ARBITRARY = 0.37  # any number would do, but stored identities depend on it
 
 LARGE_FIELD, LARGE_EXPANSION = 200, 1000
 """With more inputs than this, nothing is dense in their number and there is no reduced model."""
@@ -172,8 +172,8 @@ def _fingerprint(full: FullModel) -> str:
     They are the residual and the outputs at one arbitrary point, and cost no solve.
     """
     problem, assembler = full.problem, full.assembler
-    state = problem.initial_state + PROBE * assembler.free_rows
-    x = PROBE * (1 + np.arange(problem.control_count) / problem.control_count)
+    state = problem.initial_state + ARBITRARY * assembler.free_rows
+    x = ARBITRARY * (1 + np.arange(problem.control_count) / problem.control_count)
     if all(
         map(ufl.Form.equals, problem.identifying, [problem.residual, *problem.outputs.values()])
     ):

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from firedrake_models.full.assembly import Assembler
 from firedrake_models.full.linearisation import Counts, Linearisation
-from firedrake_models.full.newton import TOLERANCE, Newton
+from firedrake_models.full.newton import STATE_TOLERANCE, Newton
 from firedrake_models.problem import Array
 from pyomo_tunable import EvaluationError
 
@@ -34,7 +34,7 @@ class Continuation:
         state: Array,
         smallest_damping: float,
         offset: Array | float = 0.0,
-        tolerance: float = TOLERANCE,
+        tolerance: float = STATE_TOLERANCE,
     ) -> Array:
         """The root of ``R(., x) - offset`` that Newton's method reaches from ``state``."""
         assembler, linearisation = self._assembler, self._linearisation

@@ -12,7 +12,7 @@ from firedrake_models.full.linear import norm
 from firedrake_models.full.residuals import total
 from firedrake_models.problem import Array
 
-MEMORY = 10
+ANDERSON_DEPTH = 10
 """Differences that Anderson's acceleration keeps."""
 
 RATE_WINDOW = 3
@@ -51,8 +51,8 @@ def iterate(
         point = point + step
         previous, correction = correction, correct(point)
         change = correction - previous
-        changes = [*changes[1 - MEMORY :], change]
-        moves = [*moves[1 - MEMORY :], step + change]
+        changes = [*changes[1 - ANDERSON_DEPTH :], change]
+        moves = [*moves[1 - ANDERSON_DEPTH :], step + change]
         sizes.append(norm(comm, correction))
         if sizes[-1] < min(sizes[:-1]):
             best = point

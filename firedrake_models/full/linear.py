@@ -19,7 +19,7 @@ from pyomo_tunable import EvaluationError
 EXTRA_WORKSPACE_PERCENT = 100
 """Room for the pivots that MUMPS delays on saddle-point matrices. Unused room is not touched."""
 
-SMALL = 40_000
+SUPERLU_ENTRIES = 40_000
 """Up to this many entries in a matrix, a call of MUMPS costs more than its arithmetic."""
 
 BACKWARD_ERROR = 1e-10
@@ -66,7 +66,7 @@ class CheckedFactors:
     def __init__(self, matrix: PETSc.Mat, space: Any) -> None:
         self._given, self._matrix = matrix, matrix.duplicate(copy=True)
         self._space, self._fields = space, rows_of_fields(space)
-        is_small = space.comm.size == 1 and matrix.getInfo()["nz_used"] <= SMALL
+        is_small = space.comm.size == 1 and matrix.getInfo()["nz_used"] <= SUPERLU_ENTRIES
         self._factors: Any = _SmallFactors(self._matrix) if is_small else None
 
     def update(self) -> None:

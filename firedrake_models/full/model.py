@@ -16,11 +16,11 @@ from firedrake_models.full.balance import Balance
 from firedrake_models.full.continuation import HASTY_DAMPING, SMALLEST_DAMPING, Continuation
 from firedrake_models.full.linear import Factors, norm
 from firedrake_models.full.linearisation import LINEAR_TOLERANCE, Counts, Linearisation
-from firedrake_models.full.newton import FULL_STEPS, TOLERANCE
+from firedrake_models.full.newton import FULL_STEPS, STATE_TOLERANCE
 from firedrake_models.problem import Array, SteadyProblem
 from pyomo_tunable import EvaluationError
 
-REMEMBERED_STATES = 16
+REMEMBERED_STATES = 16  # first guesses, in less memory than one factorisation takes
 
 
 @dataclass
@@ -66,7 +66,7 @@ class FullModel:
         self.assembler: Assembler = assembler or problem.compiled(Assembler)
         self.counts = Counts()
         self.gives_up_early = False
-        self.tolerance = TOLERANCE
+        self.tolerance = STATE_TOLERANCE
         self.predictor: Callable[[Array], Array | None] | None = None
         self._linearisation = Linearisation(self.assembler, self.counts, make_factors)
         self._newton = Continuation(self.assembler, self._linearisation, self.counts)

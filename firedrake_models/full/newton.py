@@ -15,7 +15,7 @@ from firedrake_models.full.residuals import field_norms, imbalance
 from firedrake_models.problem import Array
 from pyomo_tunable import EvaluationError
 
-TOLERANCE = 1e-11
+STATE_TOLERANCE = 1e-11
 """Size of the last Newton correction, relative to the state."""
 
 ROUND_OFF_TOLERANCE = 1e-8
@@ -24,7 +24,7 @@ ROUND_OFF_TOLERANCE = 1e-8
 ABSOLUTE_TOLERANCE = 1e-14
 """The same for each entry of a step when all else has failed, as where the solution is zero."""
 
-MAX_NEWTON_STEPS = 20
+MAX_PDE_STEPS = 20  # a cap, after which continuation takes over
 
 FULL_STEPS = 1.0
 """As the smallest damping: every step is taken whole, as Firedrake does by default."""
@@ -52,14 +52,14 @@ class Newton:
     budget: float
     fields: Sequence[slice] = ()
     least_size: float = 0.0
-    max_steps: int = MAX_NEWTON_STEPS
+    max_steps: int = MAX_PDE_STEPS
     interrupt: Callable[[], None] = lambda: None
 
     def solve(
         self,
         state: Array,
         smallest_damping: float,
-        tolerance: float = TOLERANCE,
+        tolerance: float = STATE_TOLERANCE,
         has_factors: bool = False,
     ) -> Array:
         """The root that is reached from ``state``, first with the factors at hand if there are any.

@@ -13,9 +13,9 @@ import numpy as np
 from firedrake_models.problem import Array, local_values
 from pyomo_tunable import EvaluationError
 
-MAX_REFINEMENTS = 8
+MAX_RESOLVES = 8  # factors that gain two digits a pass have then reached round-off
 
-NUDGE = 1e-4
+STATE_NUDGE = 1e-4
 """The relative change of a state by which the size of an equation's terms is measured."""
 
 SINGULAR = 0.1
@@ -58,8 +58,9 @@ def imbalance(
     left: Array | None = None,
 ) -> Array:
     """For each field, what is ``left`` of its equations as a share of the terms that cancel."""
-    nudged, own = residual(state * (1 + NUDGE * signs_like(state))), residual(state)
-    sizes, terms = field_norms(comm, fields, own if left is None else left, (nudged - own) / NUDGE)
+    nudged, own = residual(state * (1 + STATE_NUDGE * signs_like(state))), residual(state)
+    slope = (nudged - own) / STATE_NUDGE
+    sizes, terms = field_norms(comm, fields, own if left is None else left, slope)
     return sizes / np.where(sizes > 0, np.maximum(terms, sizes), 1.0)
 
 
@@ -84,7 +85,7 @@ def checked_solution(
         lengths = np.sqrt(comm.allreduce(np.einsum("ij,ij->j", rhs, rhs)))
         shares = signs_like(lengths) / np.where(lengths > 0, lengths, 1.0)
     wanted = np.dot(rhs, shares)
-    for _ in range(MAX_REFINEMENTS):
+    for _ in range(MAX_RESOLVES):
         found = np.dot(solution, shares)
         defect = wanted - product(found)
         left, given, sizes = field_norms(comm, fields, defect, wanted, found)

@@ -20,15 +20,16 @@ from firedrake_models.levels.restriction import NoNodes
 from firedrake_models.problem import Array
 from pyomo_tunable import EvaluationError, Request, Surrogate
 
-AFFORDABLE = 1 / 15
+INNER_LEVEL_COST = 1 / 15
 """The first step and all inner iterations run on the finest level that costs no more than this
-share of the truth, or than twice the coarsest."""
+share of the truth, or than twice the coarsest. On the coarsest, three meshes take twice as long."""
 
 ASSUMED_ERROR = 1e-2
 """The relative error of a level's curvature. The solver measures the true factor from the steps."""
 
-USELESS = 4.0
-"""A coarse level is given up once a step finds this many times the curvature that it foresaw."""
+MAX_FAILURES, USELESS = 3, 4.0
+"""A coarse level is given up after so many steps in a row that its curvature served badly, or after
+one that finds this many times as much. Shapes take several times as long without either."""
 
 
 class CorrectedLevel:
@@ -38,6 +39,7 @@ class CorrectedLevel:
         level: the index of the level that gave the tangent; the finest comes last.
         slope_errors: that level's estimated errors in the rows of the Jacobian.
         relevant_errors: the same as the solver takes estimates, unless the level is the finest.
+        failures: the steps in a row that the coarse curvature has served badly.
     """
 
     def __init__(
@@ -47,16 +49,21 @@ class CorrectedLevel:
         self._own = tangent if coarse is None else coarse.centred(centre)
         self.slope_errors = np.zeros(len(tangent[0]))
         self.relevant_errors: tuple[Array, ...] | None = None
+        self.failures, self._move = 0, 0.0
         self.hessian = coarse.hessian if coarse and coarse.level.hessian else None
 
-    def is_refuted(self, previous: CorrectedLevel, weights: Array | None) -> bool:
-        """Whether the step from ``previous`` found far more curvature than the coarse level has."""
+    def judge(self, previous: CorrectedLevel, weights: Array | None) -> None:
+        """Counts the step from ``previous`` as a failure if it was neither short nor foreseen."""
         step = self.centre - previous.centre
-        if weights is None:
-            return False
-        seen = weights @ (self.tangent[1] - previous.tangent[1]) @ step
-        expected = weights @ (self._own[1] - previous._own[1]) @ step
-        return bool(seen > max(USELESS * expected, 0.0))
+        self.failures, self._move = previous.failures, float(np.linalg.norm(step)) or previous._move
+        if step.any() and weights is not None:
+            seen = weights @ (self.tangent[1] - previous.tangent[1]) @ step
+            expected = weights @ (self._own[1] - previous._own[1]) @ step
+            is_foreseen = self.coarse is not None and abs(seen - expected) <= abs(seen) / 2
+            is_short = self._move < previous._move / 4
+            self.failures = 0 if is_foreseen or is_short else self.failures + 1
+            if seen > 0 and seen > USELESS * expected:
+                self.failures = MAX_FAILURES
 
     def value(self, x: Array) -> Array:
         """The outputs, of shape (p,)."""
@@ -98,7 +105,7 @@ class MultilevelBuilder:
                 self._models.append(CoarseModel(level, fine))
             except ValueError as reason:
                 raise type(reason)(f"Coarse problem {index} cannot be used: {reason}.") from None
-        budget = max(AFFORDABLE * fine.cost, 2 * coarse[0].cost)
+        budget = max(INNER_LEVEL_COST * fine.cost, 2 * coarse[0].cost)
         cheap = [index for index, level in enumerate(coarse) if level.cost <= budget]
         self._inner_level = max(cheap, default=0)
 
@@ -131,9 +138,9 @@ class MultilevelBuilder:
                 built.relevant_errors = 0 * known, built.slope_errors, 0 * known
                 return built
         built = self._corrected(finest, x, (exact.value(x), exact.jacobian(x)))
-        if previous and previous.level == finest and built.is_refuted(previous, request.weights):
-            return self._truth(exact, x)
-        return built
+        if previous is not None and previous.level == finest:
+            built.judge(previous, request.weights)
+        return built if built.failures < MAX_FAILURES else self._truth(exact, x)
 
     def _truth(self, exact: Any, x: Array) -> Surrogate:
         """The true functions as their own model, for the rest of the solve."""

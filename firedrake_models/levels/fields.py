@@ -20,7 +20,7 @@ Region = tuple[str, Any]
 
 EVERYWHERE, BOUNDARY = ("cell", "everywhere"), ("exterior_facet", "everywhere")
 
-ALIKE = 1e3
+SERIES_SPREAD = 1e3
 """The most by which the magnitudes of one quantity at several times are taken to differ."""
 
 
@@ -111,7 +111,8 @@ def labels_of(fields: Sequence[Field], start: Array) -> Any:
         by_space[field.space].append(index)
     for index, field in enumerate(fields):
         known = sizes[alike := by_space[field.space]]
-        is_series = len(alike) > 2 and known.max() <= ALIKE * known[known > 0].min(initial=np.inf)
+        least = known[known > 0].min(initial=np.inf)
+        is_series = len(alike) > 2 and known.max() <= SERIES_SPREAD * least
         labels.append((alike[0] if is_series else index) + len(fields) * field.parts)
     return np.concatenate(labels)
 

@@ -14,7 +14,7 @@ from scipy.spatial import Delaunay, KDTree, QhullError
 from firedrake_models.levels.fields import Field
 from firedrake_models.problem import Array, global_values
 
-BALANCING_STEPS = 30
+BALANCING_STEPS = 30  # a cap on the cost; the rows are normalised exactly afterwards
 
 
 class NoNodes(ValueError):

@@ -11,12 +11,7 @@ import numpy as np
 import scipy.sparse as sparse
 import ufl
 
-from firedrake_models.problem.vectors import (
-    Array,
-    global_values,
-    local_values,
-    set_local_values,
-)
+from firedrake_models.problem.vectors import Array, global_values, local_values, set_local_values
 
 
 @dataclass(frozen=True)

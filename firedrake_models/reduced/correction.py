@@ -8,7 +8,7 @@ import numpy as np
 
 from firedrake_models.full import FullModel
 from firedrake_models.full.linear import norm
-from firedrake_models.full.newton import TOLERANCE
+from firedrake_models.full.newton import STATE_TOLERANCE
 from firedrake_models.levels.transfer import Lift
 from firedrake_models.problem import Array
 from firedrake_models.reduced.projection import Projection
@@ -56,7 +56,7 @@ def corrected(last: ReducedSurrogate, x: Array, weights: Array) -> MeshTangent |
     step = full.back_solve(before)
     state, size = guess - step, norm(comm, step)
     after = full.assembler.residual(state, x)
-    is_round_off = size <= TOLERANCE * norm(comm, state)  # then no contraction can be seen
+    is_round_off = size <= STATE_TOLERANCE * norm(comm, state)  # then no contraction can be seen
     if not (is_round_off or norm(comm, after) <= norm(comm, before)):
         return None
     tangent, rate = _estimated(projection, last.lift, full, x, state, after, old.adjoints)

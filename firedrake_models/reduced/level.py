@@ -19,12 +19,9 @@ POINTS = 700
 """Sample points of one nonlinear integral."""
 
 POINTS_PER_CONTROL = 20
-"""The least number of sample points for each control."""
+"""The least number of sample points for each control. Without it, 225 take twice as long."""
 
-MAX_DOUBLINGS = 3
-"""Refinements that double the number of sample points."""
-
-PROBES = 4
+MIXTURES = 4  # random mixtures of the sensitivities, by which the points are weighed
 
 
 class Level:
@@ -71,7 +68,6 @@ class Level:
 
         full.problem.assign(state, x)
         budget = max(POINTS, POINTS_PER_CONTROL * len(x))
-        budget *= 2 ** min(snapshots.refinements, MAX_DOUBLINGS)
         probes = self._probes(snapshots)
         others = self._motions(vectors)
         terms = [term.reduce(basis, others, probes, budget) for term in integrals]
@@ -79,7 +75,9 @@ class Level:
         return Projection(full, snapshots, vectors, gradients, model)
 
     def _probes(self, snapshots: Snapshots) -> Probes:
-        mixture = np.random.default_rng(0).standard_normal((snapshots.directions.shape[1], PROBES))
+        mixture = np.random.default_rng(0).standard_normal(
+            (snapshots.directions.shape[1], MIXTURES)
+        )
         states = snapshots.sensitivities @ mixture
         tests = np.hstack([snapshots.adjoints, states[:, :1]])
         lengths = np.sqrt(self.full.comm.allreduce(np.einsum("ij,ij->j", tests, tests)))

@@ -16,11 +16,11 @@ from firedrake_models.reduced.quadratic import QuadraticTerm
 from firedrake_models.reduced.sampled import SampledTerm
 from pyomo_tunable import EvaluationError
 
-FACTORISATION_COST = 10.0
+REDUCED_FACTORS_COST = 10.0
 """That of the slopes and their factors, in evaluations of the rows."""
 
-SMALLEST_DAMPING = 2.0**-5
-REMEMBERED_SOLUTIONS = 32
+REDUCED_DAMPING = 2.0**-5  # a failure only shortens the optimiser's step, so it may come early
+REMEMBERED_SOLUTIONS = 32  # first guesses; each holds small dense factors
 
 
 @dataclass
@@ -210,8 +210,8 @@ class ReducedModel:
             return lapack.dgetrs(*factors, rhs)[0] if self.size else rhs
 
         newton = Newton(
-            COMM_SELF, residual, factorise, back_solve, FACTORISATION_COST, (), self._state_size
+            COMM_SELF, residual, factorise, back_solve, REDUCED_FACTORS_COST, (), self._state_size
         )
         root = start.copy()
-        root[: self.size] = newton.solve(start[: self.size], SMALLEST_DAMPING, has_factors=True)
+        root[: self.size] = newton.solve(start[: self.size], REDUCED_DAMPING, has_factors=True)
         return root, rows + slopes @ (root - variables)

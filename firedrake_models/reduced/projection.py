@@ -9,7 +9,7 @@ import numpy as np
 
 from firedrake_models.full import FullModel
 from firedrake_models.full.linear import norm
-from firedrake_models.full.newton import TOLERANCE
+from firedrake_models.full.newton import STATE_TOLERANCE
 from firedrake_models.problem import Array
 from firedrake_models.reduced.model import ReducedModel, Taylor
 from pyomo_tunable import EvaluationError
@@ -26,7 +26,6 @@ class Snapshots(Taylor):
         state, adjoints: the full solution, and each output's adjoint.
         directions, sensitivities: changes of the controls, and the state's response to each.
         extras: further vectors, the most recent first.
-        refinements: how often the model has been refined at ``x``.
     """
 
     state: Array
@@ -34,7 +33,6 @@ class Snapshots(Taylor):
     directions: Array
     sensitivities: Array
     extras: Array
-    refinements: int = 0
 
 
 class Projection:
@@ -100,7 +98,7 @@ class Projection:
             error = np.abs(outputs - self.model.value(x))
             # A short move is judged against what the snapshot's own tolerance leaves open.
             least = (
-                100 * max(self.full.tolerance**2, TOLERANCE) * norm(comm, state)
+                100 * max(self.full.tolerance**2, STATE_TOLERANCE) * norm(comm, state)
                 + np.finfo(float).tiny
             )
             miss = norm(comm, correction) / max(norm(comm, state - self.snapshots.state), least)

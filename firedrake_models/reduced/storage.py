@@ -17,6 +17,7 @@ from firedrake_models.snapshots import gather_rows, own_rows
 from pyomo_tunable import CheckpointError
 
 _TANGENT = "tangent_"
+_NO_FIELDS = ("level", "refinements", "is_carried")  # earlier releases stored the last two
 _DISTRIBUTED = ("state", "adjoints", "sensitivities", "extras")
 
 
@@ -48,7 +49,6 @@ def load_model(
         return projection, None, errors
 
     level, parts = _loaded(levels, moved)
-    parts.pop("is_carried", None)  # of an earlier release
     if "accuracy" in parts:  # a solved state, with no adjoints and one relative error
         parts["jacobian_errors"] = parts.pop("accuracy") * lengths(parts["jacobian"])
         parts["errors"] = np.zeros(len(parts["outputs"]))
@@ -70,8 +70,7 @@ def _loaded(levels: Sequence[Level], saved: Mapping[str, Any]) -> tuple[Level, d
     level = levels[int(saved["level"])]
     rows = len(level.full.problem.initial_state)
     parts = own_rows(level.full.comm, saved, rows, saved.keys() - _DISTRIBUTED)
-    del parts["level"]
-    return level, parts
+    return level, {name: part for name, part in parts.items() if name not in _NO_FIELDS}
 
 
 def _is_same(projection: Projection, snapshots: Snapshots) -> bool:

@@ -13,7 +13,7 @@ from firedrake_models.reduced.projection import Projection
 MENDED_ERROR = 4.0
 """A move mends the reduced model's error up to this multiple of its size at the tangent."""
 
-SHORT_STEP = 0.3
+NEAR_TANGENT = 0.3
 """It cannot outgrow that within this share of the tangent's distance from the snapshots."""
 
 
@@ -73,7 +73,7 @@ class MovedModel:
         """The doubtful part of the borrowed curvature, or far off the reduced model's own error."""
         doubtful = self._tangent.doubt * np.abs(self._remainder(x))
         here, there = (self._model.coordinates(at) for at in (x, self._tangent.x))
-        if np.linalg.norm(here - there) <= SHORT_STEP * np.linalg.norm(there):
+        if np.linalg.norm(here - there) <= NEAR_TANGENT * np.linalg.norm(there):
             return doubtful
         outgrown = self._own_error(x) - MENDED_ERROR * self._own_error(self._tangent.x)
         return np.maximum(doubtful, outgrown)

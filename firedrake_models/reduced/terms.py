@@ -30,7 +30,7 @@ LARGEST_TENSOR = 100**3
 """A quadratic term whose tensor would have more entries is cheaper on its points."""
 
 QUADRATIC_POINTS = 2
-"""A tensor visits its points only once, so it gets this multiple of their number."""
+"""A tensor visits its points only once, so it gets this multiple of them. 4 gains nothing."""
 
 
 Motion = tuple[Any, slice, Any]

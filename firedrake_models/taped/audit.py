@@ -24,10 +24,7 @@ from firedrake_models.taped.comparison import (
     solve_alike,
 )
 from firedrake_models.taped.controls import CHANGES, note_change
-from firedrake_models.taped.data import (
-    is_overwritten,
-    is_present,
-)
+from firedrake_models.taped.data import is_overwritten, is_present
 from firedrake_models.taped.graph import dependents
 from firedrake_models.taped.kept_blocks import READINGS
 from firedrake_models.taped.kept_solve import KeptSolve

@@ -11,9 +11,7 @@ from firedrake.petsc import PETSc
 from firedrake_models.full.linear import norm
 from firedrake_models.full.residuals import field_norms, rows_of_fields
 from firedrake_models.problem import Array
-from firedrake_models.taped.data import (
-    numbers_of,
-)
+from firedrake_models.taped.data import numbers_of
 from firedrake_models.taped.kept_solve import KeptSolve
 from pyomo_tunable import EvaluationError
 

@@ -22,13 +22,7 @@ from firedrake_models.full.linear import multiply
 from firedrake_models.internals import as_checkpoint
 from firedrake_models.problem import local_values, set_local_values
 from firedrake_models.taped.assignments import Combination, Copy, Merge, Part
-from firedrake_models.taped.forms import (
-    KeptForm,
-    coefficients_of,
-    form_key,
-    holding,
-    is_plain_form,
-)
+from firedrake_models.taped.forms import KeptForm, coefficients_of, form_key, holding, is_plain_form
 from firedrake_models.taped.kept_solve import KeptSolve
 from firedrake_models.taped.statement import Reading, is_plain_solve
 

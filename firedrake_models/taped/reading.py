@@ -12,11 +12,7 @@ import numpy as np
 import ufl
 from ufl.corealg.traversal import unique_pre_traversal
 
-from firedrake_models.internals import (
-    AdjFloatExprBlock,
-    AssembleBlock,
-    DirichletBCBlock,
-)
+from firedrake_models.internals import AdjFloatExprBlock, AssembleBlock, DirichletBCBlock
 from firedrake_models.levels.coarse import Level
 from firedrake_models.levels.fields import BOUNDARY, EVERYWHERE, Field, regions_of
 from firedrake_models.levels.local import LocalTerm, LocalTerms, local_terms

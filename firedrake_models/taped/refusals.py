@@ -9,9 +9,7 @@ import ufl
 
 from firedrake_models import internals
 from firedrake_models.taped.controls import is_field
-from firedrake_models.taped.data import (
-    untaped_dirichlet_data,
-)
+from firedrake_models.taped.data import untaped_dirichlet_data
 from firedrake_models.taped.graph import dependents
 from firedrake_models.taped.run import Run
 

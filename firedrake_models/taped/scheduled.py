@@ -13,12 +13,7 @@ from typing import Any
 import numpy as np
 
 from firedrake_models import internals
-from firedrake_models.taped.comparison import (
-    AS_WELL,
-    FAILURES,
-    SAME,
-    SOLVER_ERROR,
-)
+from firedrake_models.taped.comparison import AS_WELL, FAILURES, SAME, SOLVER_ERROR
 from firedrake_models.taped.controls import CHANGES
 from firedrake_models.taped.kept_blocks import READINGS
 from firedrake_models.taped.refusals import CAUSES, REFUSED, refusal

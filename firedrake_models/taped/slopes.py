@@ -18,10 +18,10 @@ NOISE = 1e-7
 MISS = 0.05
 """The share by which a slope may be off."""
 
-STRIKES, PROBES = 2, 2
+STRIKES, MAX_DIFFERENCES = 2, 2
 """So many runs in a row that do not fit lead to a central difference, so many times at most."""
 
-PROBE = 1e-3
+DIFFERENCE_STEP = 1e-3
 """Its length, as a share of the step that raised the doubt."""
 
 
@@ -67,12 +67,12 @@ class SlopeCheck:
 
     def _judge(self, step: Array, is_odd: Any, seen: Array) -> None:
         assert self._last is not None
-        is_odd = is_odd & (np.abs(seen) > NOISE / PROBE * np.abs(self._last[1]))
+        is_odd = is_odd & (np.abs(seen) > NOISE / DIFFERENCE_STEP * np.abs(self._last[1]))
         self._strikes = self._strikes + 1 if is_odd.any() else 0
-        if self._strikes >= STRIKES and self._probes < PROBES:
+        if self._strikes >= STRIKES and self._probes < MAX_DIFFERENCES:
             self._strikes, self._probes = 0, self._probes + 1
             with suppress(EvaluationError):
-                self._probe(PROBE * step, is_odd)
+                self._probe(DIFFERENCE_STEP * step, is_odd)
 
     def _probe(self, step: Array, is_odd: Any) -> None:
         assert self._last is not None
@@ -85,7 +85,7 @@ class SlopeCheck:
 
         if not wrong(jacobian).any():
             return
-        self._probes, name = PROBES, self._names[np.argmax(wrong(jacobian))]
+        self._probes, name = MAX_DIFFERENCES, self._names[np.argmax(wrong(jacobian))]
         for run in model.taped_runs:
             run.kept.has_adjoints = False
         model.forget()

@@ -23,7 +23,7 @@ from firedrake_models.problem import Array, local_values, set_local_values
 from firedrake_models.taped.forms import Loads, constants_of
 from pyomo_tunable import EvaluationError
 
-FACTORISATION_COST = 7.0
+TAPED_FACTORS_COST = 7.0
 """That of a matrix and its factors, in residuals with their back-solves."""
 
 CONVERGED = 1e-6
@@ -94,7 +94,7 @@ class DirectSolver:
             equation.left_by,
             self._factorise,
             lambda rhs: self._factors.solve(rhs),
-            FACTORISATION_COST,
+            TAPED_FACTORS_COST,
             equation.fields,
             max_steps=int(options.get("snes_max_it", 50)),
         )
