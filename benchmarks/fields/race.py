@@ -23,7 +23,7 @@ STARTS = ("cold", "coarse start")
 ROUNDS = 3
 """A time is the least of so many turns, since other work on the machine only ever adds to it."""
 
-WHOLE_SECONDS = 20.0
+WHOLE_SECONDS = 10.0
 """Once a whole solve's turns have taken this long, the rest stop at the wanted accuracy."""
 
 Timing = tuple[float, bool]
@@ -188,7 +188,7 @@ class Race:
 
 def race(problem: str, cap: float) -> dict[str, Any]:
     """Ours with and without the coarse tape, in turns with the best peer on our kept solvers."""
-    track, best = Race(problem, cap), {}
+    track, best = Race(problem, cap), dict[str, str]()
     runs: dict[str, list[Any]] = {"ours": [], "alone": []}
     wholes: dict[str, list[Any]] = {"ours": [], "alone": []}
     kept: dict[str, list[Timing]] = {start: [] for start in STARTS}
