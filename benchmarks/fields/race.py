@@ -62,6 +62,7 @@ class Level:
 
     def unit(self) -> float:
         """The seconds of one forward run and the adjoint runs."""
+        self.watch(-np.inf, np.inf)
         model, times = TapedModel(list(self.outputs.values()), self.controls, keeps=False), []
         for shift in (1e-3, 2e-3, 3e-3):
             began = time.process_time()
