@@ -29,8 +29,8 @@ MIN_CANDIDATES = 1500
 LARGEST_TENSOR = 100**3
 """A quadratic term whose tensor would have more entries is cheaper on its points."""
 
-QUADRATIC_POINTS = 2
-"""A tensor visits its points only once, so it gets this multiple of them. 4 gains nothing."""
+QUADRATIC_POINTS = 4
+"""A tensor visits its points only once, so it gets this multiple. Stored models rely on it."""
 
 
 Motion = tuple[Any, slice, Any]
