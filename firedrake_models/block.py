@@ -27,7 +27,7 @@ from pyomo_tunable import TunableBlock
 
 SURROGATES = ("default", "paper", None)
 HESSIANS = ("exact", "gauss-newton", None)
-PROBE = 0.37
+ARBITRARY = 0.37  # any number would do, but stored identities depend on it
 
 LARGE_FIELD, LARGE_EXPANSION = 200, 1000
 """With more inputs than this, nothing is dense in their number and there is no reduced model."""
@@ -132,8 +132,10 @@ class Simulator:
     def compile(self) -> None:
         """Compile the forms now and not at their first use, so that timings can leave that out."""
         with self.full.problem.preserved():
-            for model in (self.full, *self._coarse):
+            for model in self._coarse:
                 model.compile()
+            # A coarse mesh supplies the Hessians as a rule, and has the same kernels.
+            self.full.assembler.compile(hessians=not self._coarse)
             if self._builder is not None:
                 self._builder.compile()
 
@@ -170,8 +172,8 @@ def _fingerprint(full: FullModel) -> str:
     They are the residual and the outputs at one arbitrary point, and cost no solve.
     """
     problem, assembler = full.problem, full.assembler
-    state = problem.initial_state + PROBE * assembler.free_rows
-    x = PROBE * (1 + np.arange(problem.control_count) / problem.control_count)
+    state = problem.initial_state + ARBITRARY * assembler.free_rows
+    x = ARBITRARY * (1 + np.arange(problem.control_count) / problem.control_count)
     if all(
         map(ufl.Form.equals, problem.identifying, [problem.residual, *problem.outputs.values()])
     ):

@@ -12,14 +12,14 @@ from firedrake.petsc import PETSc
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from firedrake_models.full.residuals import checked_solution, rows_of_fields
+from firedrake_models.full.residuals import checked_solution, rows_of_fields, total
 from firedrake_models.problem import Array
 from pyomo_tunable import EvaluationError
 
 EXTRA_WORKSPACE_PERCENT = 100
 """Room for the pivots that MUMPS delays on saddle-point matrices. Unused room is not touched."""
 
-SMALL = 40_000
+SUPERLU_ENTRIES = 40_000
 """Up to this many entries in a matrix, a call of MUMPS costs more than its arithmetic."""
 
 BACKWARD_ERROR = 1e-10
@@ -33,7 +33,7 @@ def norm(comm: Any, values: Array) -> float:
     """The Euclidean norm of a distributed vector, or the Frobenius norm of a block."""
     flat = values.ravel(order="K")
     with np.errstate(over="ignore", invalid="ignore"):
-        return float(np.sqrt(comm.allreduce(flat @ flat) if comm.size > 1 else flat @ flat))
+        return float(np.sqrt(total(comm, flat @ flat)))
 
 
 def multiply(matrix: PETSc.Mat, block: Array, transpose: bool = False) -> Array:
@@ -66,7 +66,7 @@ class CheckedFactors:
     def __init__(self, matrix: PETSc.Mat, space: Any) -> None:
         self._given, self._matrix = matrix, matrix.duplicate(copy=True)
         self._space, self._fields = space, rows_of_fields(space)
-        is_small = space.comm.size == 1 and matrix.getInfo()["nz_used"] <= SMALL
+        is_small = space.comm.size == 1 and matrix.getInfo()["nz_used"] <= SUPERLU_ENTRIES
         self._factors: Any = _SmallFactors(self._matrix) if is_small else None
 
     def update(self) -> None:

@@ -13,13 +13,18 @@ import numpy as np
 from firedrake_models.problem import Array, local_values
 from pyomo_tunable import EvaluationError
 
-MAX_REFINEMENTS = 8
+MAX_RESOLVES = 8  # factors that gain two digits a pass have then reached round-off
 
-NUDGE = 1e-4
+STATE_NUDGE = 1e-4
 """The relative change of a state by which the size of an equation's terms is measured."""
 
 SINGULAR = 0.1
 """A solution that leaves this share of every field's right-hand side solves nothing."""
+
+
+def total(comm: Any, values: Any) -> Any:
+    """The sum over all ranks. On one rank, mpi4py would still pickle the values."""
+    return comm.allreduce(values) if comm.size > 1 else values
 
 
 def rows_of_fields(space: Any) -> list[slice]:
@@ -32,7 +37,7 @@ def field_norms(comm: Any, fields: Sequence[slice], *vectors: Array) -> Array:
     """The norm of each distributed vector in each field, of shape (vectors, fields)."""
     with np.errstate(over="ignore", invalid="ignore"):
         squares = np.array([[v[rows] @ v[rows] for rows in fields] for v in vectors])
-    return np.sqrt(comm.allreduce(squares) if comm.size > 1 else squares)
+    return np.sqrt(total(comm, squares))
 
 
 def signs_like(vector: Array) -> Array:
@@ -53,8 +58,9 @@ def imbalance(
     left: Array | None = None,
 ) -> Array:
     """For each field, what is ``left`` of its equations as a share of the terms that cancel."""
-    nudged, own = residual(state * (1 + NUDGE * signs_like(state))), residual(state)
-    sizes, terms = field_norms(comm, fields, own if left is None else left, (nudged - own) / NUDGE)
+    nudged, own = residual(state * (1 + STATE_NUDGE * signs_like(state))), residual(state)
+    slope = (nudged - own) / STATE_NUDGE
+    sizes, terms = field_norms(comm, fields, own if left is None else left, slope)
     return sizes / np.where(sizes > 0, np.maximum(terms, sizes), 1.0)
 
 
@@ -79,7 +85,7 @@ def checked_solution(
         lengths = np.sqrt(comm.allreduce(np.einsum("ij,ij->j", rhs, rhs)))
         shares = signs_like(lengths) / np.where(lengths > 0, lengths, 1.0)
     wanted = np.dot(rhs, shares)
-    for _ in range(MAX_REFINEMENTS):
+    for _ in range(MAX_RESOLVES):
         found = np.dot(solution, shares)
         defect = wanted - product(found)
         left, given, sizes = field_norms(comm, fields, defect, wanted, found)

@@ -15,33 +15,21 @@ from typing import Any
 
 import numpy as np
 
-from firedrake_models.levels.coarse import CoarseModel, Level, Tangent
-from firedrake_models.levels.fields import labels_of
+from firedrake_models.levels.coarse import CoarseModel, FirstOrder, Level
 from firedrake_models.levels.restriction import NoNodes
 from firedrake_models.problem import Array
 from pyomo_tunable import EvaluationError, Request, Surrogate
 
-AFFORDABLE = 1 / 15
+INNER_LEVEL_COST = 1 / 15
 """The first step and all inner iterations run on the finest level that costs no more than this
-share of the truth, or than twice the coarsest."""
+share of the truth, or than twice the coarsest. On the coarsest, three meshes take twice as long."""
 
-UNMEASURED = 1e-2
-"""The relative error assumed of a level, or of its curvature, until another has been compared."""
+ASSUMED_ERROR = 1e-2
+"""The relative error of a level's curvature. The solver measures the true factor from the steps."""
 
-FINER_SHARE = 1 / 3
-"""A level's error as a share of the next coarser one's."""
-
-REACH = 2.0
-"""A corrected model is trusted for steps up to this multiple of each field's magnitude."""
-
-ROUND_OFF = 1e-9
-"""A remainder below this share of the outputs drowns in their values, and comes from the slopes."""
-
-PATIENCE = 3
-"""After this many steps in a row that the coarse curvature served badly, it is given up."""
-
-USELESS = 4.0
-"""It is given up at once if a step finds this many times as much."""
+MAX_FAILURES, USELESS = 3, 4.0
+"""A coarse level is given up after so many steps in a row that its curvature served badly, or after
+one that finds this many times as much. Shapes take several times as long without either."""
 
 
 class CorrectedLevel:
@@ -49,22 +37,19 @@ class CorrectedLevel:
 
     Attributes:
         level: the index of the level that gave the tangent; the finest comes last.
-        errors: that level's estimated errors in the outputs and in the rows of the Jacobian.
+        slope_errors: that level's estimated errors in the rows of the Jacobian.
         relevant_errors: the same as the solver takes estimates, unless the level is the finest.
         failures: the steps in a row that the coarse curvature has served badly.
-        doubt: for each output, the share by which the curvature is expected to be off.
     """
 
     def __init__(
-        self, coarse: CoarseModel | None, centre: Array, level: int, tangent: Tangent
+        self, coarse: CoarseModel | None, centre: Array, level: int, tangent: FirstOrder
     ) -> None:
         self.coarse, self.centre, self.level, self.tangent = coarse, centre, level, tangent
         self._own = tangent if coarse is None else coarse.centred(centre)
-        self.errors: Tangent = (np.zeros(len(tangent[0])), np.zeros(len(tangent[0])))
-        self.doubt = np.full(len(tangent[0]), UNMEASURED)
+        self.slope_errors = np.zeros(len(tangent[0]))
         self.relevant_errors: tuple[Array, ...] | None = None
         self.failures, self._move = 0, 0.0
-        self.limits: Array | float = np.inf
         self.hessian = coarse.hessian if coarse and coarse.level.hessian else None
 
     def judge(self, previous: CorrectedLevel, weights: Array | None) -> None:
@@ -75,11 +60,10 @@ class CorrectedLevel:
             seen = weights @ (self.tangent[1] - previous.tangent[1]) @ step
             expected = weights @ (self._own[1] - previous._own[1]) @ step
             is_foreseen = self.coarse is not None and abs(seen - expected) <= abs(seen) / 2
-            self.failures = (
-                0 if is_foreseen or self._move < previous._move / 4 else self.failures + 1
-            )
+            is_short = self._move < previous._move / 4
+            self.failures = 0 if is_foreseen or is_short else self.failures + 1
             if seen > 0 and seen > USELESS * expected:
-                self.failures = PATIENCE
+                self.failures = MAX_FAILURES
 
     def value(self, x: Array) -> Array:
         """The outputs, of shape (p,)."""
@@ -92,24 +76,19 @@ class CorrectedLevel:
         return self.tangent[1] + (self.coarse.jacobian(x) - self._own[1])
 
     def error(self, x: Array) -> Array:
-        """The tangent's error, and the doubtful part of the curvature."""
-        if (np.abs(x - self.centre) > self.limits).any():
-            return np.full(len(self.doubt), np.inf)
-        return self.errors[0] + self.doubt * np.abs(self.remainder(x))
+        """An estimate: the doubtful part of the curvature. The centre's values are true."""
+        return ASSUMED_ERROR * np.abs(self.remainder(x))
 
     def jacobian_error(self, x: Array) -> Array:
         """The error in each row of the tangent."""
-        return self.errors[1]
+        return self.slope_errors
 
     def remainder(self, x: Array) -> Array:
         """What the coarse model has beyond its tangent."""
         if self.coarse is None or np.array_equal(x, self.centre):
-            return np.zeros(len(self.doubt))
+            return np.zeros(len(self.slope_errors))
         (values, jacobian), step = self._own, x - self.centre
-        remainder = self.coarse.value(x) - values - jacobian @ step
-        if (np.abs(remainder) <= ROUND_OFF * np.abs(values)).all():
-            return (self.coarse.jacobian(x) - jacobian) @ step / 2
-        return remainder
+        return self.coarse.value(x) - values - jacobian @ step
 
 
 class MultilevelBuilder:
@@ -119,14 +98,14 @@ class MultilevelBuilder:
     weighs_cost = True
 
     def __init__(self, fine: Level, coarse: Sequence[Level]) -> None:
-        self._fine, self._labels = fine, labels_of(fine.fields, fine.local.start)
+        self._fine = fine
         self._models = []
         for index, level in enumerate(coarse):
             try:
                 self._models.append(CoarseModel(level, fine))
             except ValueError as reason:
                 raise type(reason)(f"Coarse problem {index} cannot be used: {reason}.") from None
-        budget = max(AFFORDABLE * fine.cost, 2 * coarse[0].cost)
+        budget = max(INNER_LEVEL_COST * fine.cost, 2 * coarse[0].cost)
         cheap = [index for index, level in enumerate(coarse) if level.cost <= budget]
         self._inner_level = max(cheap, default=0)
 
@@ -154,15 +133,14 @@ class MultilevelBuilder:
                 if known is None or not np.array_equal(x, self._fine.local.start):
                     known = exact.value(x)
                 built = self._corrected(level, x, (known, jacobian))
-                slopes = np.abs(jacobian).max(axis=1)
-                built.errors = 0 * known, UNMEASURED**2 * FINER_SHARE**level * slopes
-                built.relevant_errors = (*built.errors, 0 * known)
+                # So small that the level gets its step, however poor it is.
+                built.slope_errors = ASSUMED_ERROR**2 * np.abs(jacobian).max(axis=1)
+                built.relevant_errors = 0 * known, built.slope_errors, 0 * known
                 return built
         built = self._corrected(finest, x, (exact.value(x), exact.jacobian(x)))
-        built.limits = self._limits(x, request.sizes)
         if previous is not None and previous.level == finest:
             built.judge(previous, request.weights)
-        return built if built.failures < PATIENCE else self._truth(exact, x)
+        return built if built.failures < MAX_FAILURES else self._truth(exact, x)
 
     def _truth(self, exact: Any, x: Array) -> Surrogate:
         """The true functions as their own model, for the rest of the solve."""
@@ -171,20 +149,12 @@ class MultilevelBuilder:
         none = np.zeros(len(exact.value(x)))
         return Surrogate(exact.value, exact.jacobian, lambda _: 0.0, hessian, None, (none,) * 3)
 
-    def _corrected(self, level: int, x: Array, tangent: Tangent) -> CorrectedLevel:
+    def _corrected(self, level: int, x: Array, tangent: FirstOrder) -> CorrectedLevel:
         """The model with the best curvature that is affordable, and that exists at ``x``."""
         for model in self._models[min(level, self._inner_level) :]:
             with suppress(EvaluationError):
                 return CorrectedLevel(model, x, level, tangent)
         return CorrectedLevel(None, x, level, tangent)
-
-    def _limits(self, x: Array, sizes: Array | None) -> Array:
-        """How far each input may move. In details that no level holds, a model has no minimum."""
-        is_field = np.concatenate([field.mass for field in self._fine.fields]) > 0
-        reached = np.zeros(self._labels.max() + 1)
-        np.maximum.at(reached, self._labels, np.abs(x))
-        limits = REACH * np.maximum(reached[self._labels], 0.0 if sizes is None else sizes)
-        return np.where(is_field & (limits > 0), limits, np.inf)
 
 
 def multilevel_builder(fine: Level, coarse: Sequence[Level]) -> MultilevelBuilder | None:

@@ -16,11 +16,11 @@ from firedrake_models.reduced.quadratic import QuadraticTerm
 from firedrake_models.reduced.sampled import SampledTerm
 from pyomo_tunable import EvaluationError
 
-FACTORISATION_COST = 10.0
+REDUCED_FACTORS_COST = 10.0
 """That of the slopes and their factors, in evaluations of the rows."""
 
-SMALLEST_DAMPING = 2.0**-5
-REMEMBERED_SOLUTIONS = 32
+REDUCED_DAMPING = 2.0**-5  # a failure only shortens the optimiser's step, so it may come early
+REMEMBERED_SOLUTIONS = 32  # first guesses; each holds small dense factors
 
 
 @dataclass
@@ -95,7 +95,8 @@ class ReducedModel:
         self._tilt = np.zeros_like(taylor.jacobian)
         self._bends = np.zeros((0, len(centre), len(centre)))
         self._tilt = taylor.jacobian - self.jacobian(centre)
-        self._bends = taylor.hessians - self.hessians(centre, len(taylor.hessians))
+        own = [self.hessian(centre, unit) for unit in np.eye(len(outputs))[: len(taylor.hessians)]]
+        self._bends = taylor.hessians - np.reshape(own, taylor.hessians.shape)
 
     def value(self, x: Array) -> Array:
         """The outputs, of shape (p,)."""
@@ -113,11 +114,6 @@ class ReducedModel:
         adjoint = -lu_solve(factors, weights @ slopes[self.size :, : self.size], trans=1)
         bend = np.tensordot(weights[: len(self._bends)], self._bends, 1)
         return self._curvature(x, adjoint, weights) + bend
-
-    def hessians(self, x: Array, count: int) -> Array:
-        """The Hessians of the first ``count`` outputs, of shape (count, n, n)."""
-        units = np.eye(len(self._tilt))[:count]
-        return np.reshape([self.hessian(x, unit) for unit in units], (count, len(x), len(x)))
 
     def gauss_newton_hessian(self, x: Array, weights: Array) -> Array:
         """The Hessian without the PDE's curvature and without outputs of negative weight."""
@@ -214,8 +210,8 @@ class ReducedModel:
             return lapack.dgetrs(*factors, rhs)[0] if self.size else rhs
 
         newton = Newton(
-            COMM_SELF, residual, factorise, back_solve, FACTORISATION_COST, (), self._state_size
+            COMM_SELF, residual, factorise, back_solve, REDUCED_FACTORS_COST, (), self._state_size
         )
         root = start.copy()
-        root[: self.size] = newton.solve(start[: self.size], SMALLEST_DAMPING, has_factors=True)
+        root[: self.size] = newton.solve(start[: self.size], REDUCED_DAMPING, has_factors=True)
         return root, rows + slopes @ (root - variables)

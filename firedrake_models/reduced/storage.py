@@ -12,11 +12,12 @@ from firedrake_models.problem import Array
 from firedrake_models.reduced.level import Level
 from firedrake_models.reduced.projection import Projection, Snapshots
 from firedrake_models.reduced.surrogate import ReducedSurrogate
-from firedrake_models.reduced.tangent import Tangent, lengths
+from firedrake_models.reduced.tangent import MeshTangent, lengths
 from firedrake_models.snapshots import gather_rows, own_rows
 from pyomo_tunable import CheckpointError
 
 _TANGENT = "tangent_"
+_NO_FIELDS = ("level", "refinements", "is_carried")  # earlier releases stored the last two
 _DISTRIBUTED = ("state", "adjoints", "sensitivities", "extras")
 
 
@@ -34,7 +35,7 @@ def save_model(model: ReducedSurrogate) -> dict[str, Any]:
 
 def load_model(
     saved: Mapping[str, Any], levels: Sequence[Level], last: ReducedSurrogate | None
-) -> tuple[Projection, Tangent | None, Array | None]:
+) -> tuple[Projection, MeshTangent | None, Array | None]:
     """The reduced model, the tangent and the mesh's errors, if the entry has them."""
     level, parts = _loaded(levels, {n: a for n, a in saved.items() if not n.startswith(_TANGENT)})
     errors = parts.pop("mesh_errors", None)
@@ -52,12 +53,12 @@ def load_model(
         parts["jacobian_errors"] = parts.pop("accuracy") * lengths(parts["jacobian"])
         parts["errors"] = np.zeros(len(parts["outputs"]))
         parts["adjoints"] = np.zeros((len(parts["state"]), len(parts["outputs"])))
-    tangent = Tangent(level.full, **parts)
+    tangent = MeshTangent(level.full, **parts)
     level.full.remember(tangent.x, tangent.state, 0.0 if tangent.is_solved else np.inf)
     return projection, tangent, errors
 
 
-def _saved(comm: Any, record: Snapshots | Tangent, **more: Any) -> dict[str, Any]:
+def _saved(comm: Any, record: Snapshots | MeshTangent, **more: Any) -> dict[str, Any]:
     parts = {f.name: getattr(record, f.name) for f in fields(record) if f.name != "full"}
     blocks = {name: parts.pop(name) for name in _DISTRIBUTED if name in parts}
     return gather_rows(comm, blocks, **parts, **more)
@@ -69,8 +70,7 @@ def _loaded(levels: Sequence[Level], saved: Mapping[str, Any]) -> tuple[Level, d
     level = levels[int(saved["level"])]
     rows = len(level.full.problem.initial_state)
     parts = own_rows(level.full.comm, saved, rows, saved.keys() - _DISTRIBUTED)
-    del parts["level"]
-    return level, parts
+    return level, {name: part for name, part in parts.items() if name not in _NO_FIELDS}
 
 
 def _is_same(projection: Projection, snapshots: Snapshots) -> bool:

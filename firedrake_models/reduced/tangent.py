@@ -13,12 +13,12 @@ from firedrake_models.reduced.projection import Projection
 MENDED_ERROR = 4.0
 """A move mends the reduced model's error up to this multiple of its size at the tangent."""
 
-SHORT_STEP = 0.3
+NEAR_TANGENT = 0.3
 """It cannot outgrow that within this share of the tangent's distance from the snapshots."""
 
 
 @dataclass(frozen=True)
-class Tangent:
+class MeshTangent:
     """The outputs and their Jacobian at ``x`` on one mesh, and the state that they come from.
 
     Attributes:
@@ -29,7 +29,6 @@ class Tangent:
         misses: how far off the Lagrangian's gradient was foreseen, for each tangent since this
             mesh was reached or reduced.
         is_solved: whether the state is a solution.
-        is_carried: whether it comes from a coarser mesh and an earlier difference between the two.
     """
 
     full: FullModel
@@ -43,10 +42,9 @@ class Tangent:
     doubt: Array
     misses: Array = field(default_factory=lambda: np.zeros(0))
     is_solved: bool = True
-    is_carried: bool = False
 
     @classmethod
-    def of(cls, projection: Projection) -> Tangent:
+    def of(cls, projection: Projection) -> MeshTangent:
         """That of the solution from which a reduced model was made."""
         at, none = projection.snapshots, np.zeros(len(projection.snapshots.outputs))
         solution = at.x, at.state, at.adjoints, at.outputs, at.jacobian
@@ -56,7 +54,7 @@ class Tangent:
 class MovedModel:
     """A tangent, plus what a reduced model has beyond its own tangent at that point."""
 
-    def __init__(self, projection: Projection, tangent: Tangent) -> None:
+    def __init__(self, projection: Projection, tangent: MeshTangent) -> None:
         self._model = model = projection.model
         self._own_error = projection.error
         self._tangent = tangent
@@ -75,7 +73,7 @@ class MovedModel:
         """The doubtful part of the borrowed curvature, or far off the reduced model's own error."""
         doubtful = self._tangent.doubt * np.abs(self._remainder(x))
         here, there = (self._model.coordinates(at) for at in (x, self._tangent.x))
-        if np.linalg.norm(here - there) <= SHORT_STEP * np.linalg.norm(there):
+        if np.linalg.norm(here - there) <= NEAR_TANGENT * np.linalg.norm(there):
             return doubtful
         outgrown = self._own_error(x) - MENDED_ERROR * self._own_error(self._tangent.x)
         return np.maximum(doubtful, outgrown)
