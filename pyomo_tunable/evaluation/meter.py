@@ -2,6 +2,7 @@
 
 import math
 import statistics
+import weakref
 from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
@@ -26,11 +27,11 @@ class Meter:
 
     def timing(self, call: Call, kind: str, count: int = 1) -> Call:
         """``call``, which now reports its time. It takes ``count`` such calls to get a ``kind``."""
-        receive = call.receive
+        receive, itself = call.receive, weakref.proxy(call)
 
         def timed(produce: Callable[[], Any]) -> None:
             receive(produce)
-            self._seconds[kind].append(count * call.seconds)
+            self._seconds[kind].append(count * itself.seconds)
 
         call.receive = timed
         return call

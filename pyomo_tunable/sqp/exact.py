@@ -34,6 +34,7 @@ def exact_sqp(
             iterate = stepper.assess(move.point)
             decrease = search.account(move)
             progress.record(iterate, stepper.merit, step_length=move.alpha, decrease=decrease)
+            del search  # its Hessian is as large as the next one
             continue
         point = termination.go_on_or_stop(iterate, search)
         progress.ledger.check_time()
