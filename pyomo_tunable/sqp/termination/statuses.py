@@ -46,12 +46,16 @@ def status_of(
     """
     iterate, problem = around.iterate, around.point.model.problem
     is_stationary = evidence.is_stationary(iterate, search) or around.has_vanished()
+    # A slope that rises on one side and fails on the other is an edge, and no small kink.
+    is_rough = not findings.has_failed and (
+        (search is not None and search.gain <= hidden and findings.jump < np.inf)
+        or _is_within_roughness(around, search)
+    )
     has_ended = (
         is_stationary
         or evidence.is_gain_unresolved(iterate, search)
-        or (search is not None and search.gain <= hidden and findings.jump < np.inf)
         or (evidence.is_step_futile(iterate, search) and findings.is_bracketed)
-        or _is_within_roughness(around, search)
+        or is_rough
     )
     has_slopes = all(block.jacobian or not block.value for block in problem.blocks)
     # Each free direction of a difference may hide as much as one run does.
