@@ -8,7 +8,7 @@ Needs the `benchmarks` extra.
 import logging
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 from unittest.mock import patch
@@ -50,7 +50,7 @@ DENSE = {
 }
 CONTROL = {"control": partial(control, True), "infeasible control": partial(control, False)}
 COPS = {name: partial(algebraic, name) for name in ("cops/gas_oil_1000", "cops/glider_1000")}
-REMOVALS: dict[str, tuple[Any, dict[str, Case]]] = {
+REMOVALS: dict[str, tuple[Any, Mapping[str, Case]]] = {
     "DAQP": (patch(QP + "_by_daqp", lambda *_: None), DENSE),
     "PIQP": (patch(QP + "_by_piqp", lambda *_: (None, False)), CONTROL),
     "the barrier QP": (patch(QP + "solve_by_barrier", lambda *_: None), CONTROL),
