@@ -112,6 +112,13 @@ def test_a_noisy_limit_ends_soon(solve_boxed, scatter, seed):
     assert found.objective == approx(4, abs=0.15)
 
 
+def test_an_equation_that_is_all_noise_gives_no_optimum(solve_boxed, scatter):
+    found = solve_boxed(
+        [1, 1], lambda x: 0.5 + scatter(x, 0), lambda x, y: [x[0] + x[1], y[0] == 0], (0, 2)
+    )
+    assert found.reason != "optimal"
+
+
 def test_a_feasible_set_of_one_point(solve_boxed):
     found = solve_boxed(
         [0, 0], lambda x: ((x - [2, 1]) ** 2).sum(), lambda x, y: [x[0] ** 2 + x[1] ** 2, y[0] <= 0]

@@ -3,10 +3,11 @@
 import numpy as np
 
 from pyomo_tunable.arrays import largest
+from pyomo_tunable.evaluation.resolution import CLEAR
 from pyomo_tunable.result import Status
 from pyomo_tunable.scaling.equilibration import reciprocal
 from pyomo_tunable.settings import Settings
-from pyomo_tunable.sqp.optimality import STALE, output_noise
+from pyomo_tunable.sqp.optimality import STALE, output_noise, violations
 from pyomo_tunable.sqp.search.line_search import LineSearch
 from pyomo_tunable.sqp.termination import evidence
 from pyomo_tunable.sqp.termination.findings import Findings, noisiest_output
@@ -66,6 +67,7 @@ def status_of(
         NEGLIGIBLE * min(around.variation, abs(around.point.objective)),
         FAINT * min(around.variation, STALE * level or np.inf),
     )
+    is_negligible &= not _is_violation_drowned(around, settings)
     # Slopes from noisy values may vanish by chance.
     doubt = 0.0 if has_slopes else unseen / max(1.0, abs(around.point.objective))
     misses_tol = settings.is_set("tol") and max(iterate.reported, doubt) > settings.tol
@@ -102,6 +104,20 @@ def _is_within_roughness(around: Surroundings, search: LineSearch | None) -> boo
         and iterate.stationarity <= evidence.NEARLY_STATIONARY
         and search.gain <= around.slight()
     )
+
+
+def _is_violation_drowned(around: Surroundings, settings: Settings) -> bool:
+    """Whether noise excuses a violation of a constraint that has shown little else."""
+    point = around.point
+    is_missed = violations(point) > settings.constr_viol_tol
+    if not (is_missed.any() and (noise := output_noise(point)).any()):
+        return False
+    uses = is_missed @ abs(point.derivatives.constraints_by_output) > 0
+    for source, rows in zip(point.model.sources, point.model.rows, strict=True):
+        runs = [run.arrays["result"] for run in source.box.memory.runs()]
+        if runs and (uses[rows] & (CLEAR * noise[rows] > np.ptp(runs, axis=0))).any():
+            return True
+    return False
 
 
 def _is_within_noise(around: Surroundings) -> bool:
