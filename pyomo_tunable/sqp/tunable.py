@@ -55,8 +55,9 @@ def _iterate(outer: OuterIteration, fallback: Fallback) -> NoReturn:
         # x_{k+1} by Algorithm 3, then tau_{k+1} and the model there.
         is_enough = outer.rules.inner_tolerance(outer.iterate, outer.progress.history)
         candidate = subminimize(region, cauchy, outer.iterate.distance, outer.stepper, is_enough)
-        _order_next_model(outer, region, candidate)
-        _advance(outer, region, candidate, geometry)
+        if not outer.rules.confirm_early(outer, region, candidate):
+            _order_next_model(outer, region, candidate)
+            _advance(outer, region, candidate, geometry)
 
 
 def _armijo_step(outer: OuterIteration) -> tuple[LineSearch | None, Move | None]:

@@ -49,6 +49,8 @@ class BlockModel:
             iteration has left this share of the residual.
     """
 
+    # Whether a model at the next iterate costs more than the true functions' verdict on that point.
+    is_dear = False
     is_estimate = False
     # The curvature that was learned from steps and added to it, if any.
     added: Any = None

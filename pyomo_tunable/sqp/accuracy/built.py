@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -33,10 +33,7 @@ WORTH, JUDGED_STEPS = 3.0, 2
 
 
 class BuiltModel(Tangent):
-    """A builder's surrogate, under the truth's tangent where that is at hand and else its own.
-
-    It ``states_bounds`` unless it tells which share of its errors counts. Then it corrects itself.
-    """
+    """A builder's surrogate, under the truth's tangent where that is at hand and else its own."""
 
     trend: Trend
 
@@ -50,7 +47,7 @@ class BuiltModel(Tangent):
         self._own_noise = np.zeros(box.shape[0])
         self.center_error = self._own_error = surrogate.error(center)
         self.center_jacobian_error = surrogate.jacobian_error(center)
-        self.states_bounds = surrogate.relevant_errors is None
+        self.is_dear = surrogate.relevant_errors is None
         if surrogate.relevant_errors is not None:
             self.center_error, self.center_jacobian_error, self.jitter = surrogate.relevant_errors
         if surrogate.has_error or not self.can_anchor:
@@ -90,8 +87,14 @@ class BuiltModel(Tangent):
             error = np.linalg.norm(self.center_jacobian - self.trend.center_jacobian, axis=1)
             floor = JACOBIAN_FLOOR * self._magnitudes() / self.box.sizes.min()
             self._audit("Jacobian", error, self.center_jacobian_error, floor)
-        self.center_error = self.center_jacobian_error = np.zeros(self.center_value.size)
-        self.is_anchored, self.can_anchor = True, False
+        self._become_true()
+
+    def moved(self, center: Array) -> Self:
+        moved = super().moved(center)
+        moved.trend = Trend(self.surrogate, center, is_binding=True)
+        moved._own_error = np.nan_to_num(self.surrogate.error(center), posinf=0)
+        moved._become_true()
+        return moved
 
     def is_intact(self) -> bool:
         """Whether the surrogate still has the tangent that it was built with."""
@@ -123,9 +126,13 @@ class BuiltModel(Tangent):
             floor = 10 * VALUE_FLOOR * self._magnitudes() + LARGEST_HONEST_CONSTANT * growth
             self._audit("value", np.abs(true - claimed), self._own_error + growth, floor)
 
+    def _become_true(self) -> None:
+        self.center_error = self.center_jacobian_error = np.zeros(self.center_value.size)
+        self.is_anchored, self.can_anchor = True, False
+
     def _audit(self, what: str, error: Array, bound: Array, floor: Array) -> None:
         """Warns of each output whose error is far above its bound."""
-        if not (self.states_bounds and self.surrogate.has_error):  # then nothing was called a bound
+        if not (self.is_dear and self.surrogate.has_error):  # then nothing was called a bound
             return
         block = self.box.block
         for i in np.flatnonzero(error > UNDERSTATEMENT * bound + floor).tolist():
@@ -191,7 +198,7 @@ class Built:
         new = self.build(x, wanted, 0, None)
         old.audit_at(x, old.center_value + old.center_jacobian @ claim.step + claim.value, growth)
         # The jitter in a cheap model's values would pass for curvature.
-        if self._secants is not None and new.states_bounds:
+        if self._secants is not None and new.is_dear:
             self._secants.learn(old, claim, new)
         return self._amended(new)
 
@@ -265,5 +272,5 @@ class Built:
         return None, wanted
 
     def _amended(self, model: BuiltModel) -> BuiltModel:
-        is_plain = self._secants is None or not model.states_bounds
+        is_plain = self._secants is None or not model.is_dear
         return model if is_plain else model.with_curvature(self._secants.added)

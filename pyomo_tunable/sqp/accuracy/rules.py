@@ -27,6 +27,7 @@ class ModelRules:
         inner_tolerance: Makes a test by which the inner iteration may end.
         perseveres: Goes on with the inner iteration after a failed penalty check.
         is_creeping: Ends the inner iteration early.
+        confirm_early: Moves to the inner solution without building a model there.
         anticipate: Tightens the next model's tolerance.
         calibrate: Learns the constant of the error bounds.
         rejects: Turns down the next iterate.
@@ -41,6 +42,7 @@ class ModelRules:
     inner_tolerance: Callable[..., Any] = nothing
     perseveres: Callable[..., bool | None] = nothing
     is_creeping: Callable[..., bool | None] = nothing
+    confirm_early: Callable[..., bool | None] = nothing
     anticipate: Callable[..., Any] = nothing
     calibrate: Callable[..., None] = nothing
     rejects: Callable[..., bool | None] = nothing

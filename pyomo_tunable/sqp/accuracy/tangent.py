@@ -75,6 +75,14 @@ class Tangent(Corrected):
         plain.jitter = self.jitter
         return plain
 
+    def moved(self, center: Array) -> Self:
+        """The same curvature, under the box's tangent at another center."""
+        moved = copy.copy(self)
+        moved.center, moved.center_value = center, self.box.value(center)
+        moved.center_jacobian = self.box.jacobian(center)
+        moved.trend = self.trend and Trend.of(self.trend.source, center)
+        return moved
+
     def jacobian(self, x: Array) -> Array:
         return self.center_jacobian if np.array_equal(x, self.center) else super().jacobian(x)
 
