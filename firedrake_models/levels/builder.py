@@ -27,6 +27,10 @@ share of the truth, or than twice the coarsest. On the coarsest, three meshes ta
 ASSUMED_ERROR = 1e-2
 """The relative error of a level's curvature. The solver measures the true factor from the steps."""
 
+DROWNED_REMAINDER = 1e-9
+"""A remainder below this share of the outputs drowns in their values, and comes from the slopes.
+Without that, round-off takes a rod on a graded mesh from 5 fine runs to as many as 42."""
+
 MAX_FAILURES, USELESS = 3, 4.0
 """A coarse level is given up after so many steps in a row that its curvature served badly, or after
 one that finds this many times as much. Shapes take several times as long without either."""
@@ -88,7 +92,10 @@ class CorrectedLevel:
         if self.coarse is None or np.array_equal(x, self.centre):
             return np.zeros(len(self.slope_errors))
         (values, jacobian), step = self._own, x - self.centre
-        return self.coarse.value(x) - values - jacobian @ step
+        remainder = self.coarse.value(x) - values - jacobian @ step
+        if (np.abs(remainder) <= DROWNED_REMAINDER * np.abs(values)).all():
+            return (self.coarse.jacobian(x) - jacobian) @ step / 2
+        return remainder
 
 
 class MultilevelBuilder:

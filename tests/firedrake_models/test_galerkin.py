@@ -32,7 +32,8 @@ def reduced(builder):
     return builder(REQUEST)
 
 
-def test_the_model_is_exact_to_first_order_where_it_was_built(truth, builder, reduced):
+def test_the_model_is_exact_to_first_order_where_it_was_built(truth, problem):
+    reduced = (builder := GalerkinBuilder(FullModel(problem)))(REQUEST)
     weights = np.array([1.0, 0.2])
     np.testing.assert_allclose(reduced.value(CONTROLS), truth.value(CONTROLS), rtol=1e-9)
     np.testing.assert_allclose(reduced.jacobian(CONTROLS), truth.jacobian(CONTROLS), atol=1e-7)
